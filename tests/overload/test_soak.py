@@ -23,7 +23,7 @@ import psutil
 import pytest
 
 from tests.harness import payloads
-from tests.harness.waiting import settles_on
+from tests.harness.waiting import eventually, settles_on
 from tests.ingest.upstream.grpc_rig import export
 
 pytestmark = pytest.mark.soak
@@ -157,6 +157,17 @@ def test_200_grpc_clients_each_sending_50_mib(node, form):
     with withstood(node, f"200 x 50 MiB, gRPC, {form}"):
         codes = crowd(200, send)
     assert {grpc.StatusCode.OK} <= codes.keys() <= {grpc.StatusCode.OK, grpc.StatusCode.UNAVAILABLE}
+
+
+def test_memory_comes_back_after_grpc_senders_turn_to_large_messages(new_node, drain):
+    node = new_node(backend=drain, env={"TIDEGATE_GRPC_LISTEN": "127.0.0.1:0"}).start()
+    tenants, (worker,) = [node.tenant() for _ in range(8)], node.workers()
+    message = payloads.otlp("logs", 100, service="x" * 50_000) * 300
+    for _ in range(6):
+        for tenant in tenants * 10:
+            export(tenant, payloads.otlp("logs", 1)).code()
+        crowd(40, lambda n: [export(tenants[n % 8], message, timeout=120).code()])
+        eventually(lambda: worker.memory_info().rss < 200 * MB)
 
 
 def test_a_backend_that_stalls(node):

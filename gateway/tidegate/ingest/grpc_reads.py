@@ -5,6 +5,7 @@ that is not being read to `WINDOW_BYTES`, so what can be bounded is the reading.
 """
 
 import asyncio
+import ctypes
 import os
 from collections.abc import Awaitable, Callable
 from typing import Final
@@ -22,6 +23,7 @@ _ALONE_SECONDS: Final = 1.0
 # A call that has not had its turn by then is refused, while its sender can still retry.
 _QUEUE_SECONDS: Final = 3.0
 _GUARD_SECONDS: Final = 0.02
+_TRIM_SECONDS: Final = 1.0
 _TENANTS: Final = 10_000
 # By its first byte. As protobuf, these would be a wire type and a field that OTLP does not have.
 _ENCODINGS: Final = {b"\x1f": "gzip", b"\x78": "deflate"}
@@ -93,6 +95,7 @@ class Reads:
         self._alone = Turns(1)
         self._guarding = False
         self._floor: int | None = None
+        self._trimming: asyncio.TimerHandle | None = None
 
     async def read(self, tenant: str, hold: Hold, read: Callable[[], Awaitable[object]]) -> object:
         """The message, decompressed. Raises `Reject`, and whatever `read` does."""
@@ -102,6 +105,7 @@ class Reads:
             async with timeout:
                 message = await self._read_in_turn(tenant, hold, read, timeout)
         except TimeoutError:
+            self._trim_soon()
             # Only a read that began and that the guard left alone has run out of its own time.
             if timeout not in self._reading:
                 raise hold.refusal(0) from None
@@ -110,6 +114,8 @@ class Reads:
         finally:
             self._reading.pop(timeout, None)
         if isinstance(message, bytes):
+            if len(message) > LARGE_BYTES:
+                self._trim_soon()
             hold.resize(len(message))
             if encoding := _ENCODINGS.get(message[:1]):
                 return await self._intake.inflate(tenant, message, encoding, hold)
@@ -180,6 +186,16 @@ class Reads:
         self._guarding = bool(self._reading)
         if self._guarding:
             self._loop.call_later(_GUARD_SECONDS, self._guard)
+
+    def _trim_soon(self) -> None:
+        """glibc keeps the library's freed buffers: 400 MB after ten bursts of large messages."""
+        if self._trimming is None:
+            self._trimming = self._loop.call_later(_TRIM_SECONDS, self._trim)
+
+    def _trim(self) -> None:
+        self._trimming = None
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+            self._loop.run_in_executor(None, trim, 0)
 
 
 def _resident_bytes() -> int:
