@@ -1,39 +1,45 @@
 """The `tidegate` command."""
 
+import gc
 import re
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
-from typing import Any
+from typing import Any, Final
 
 from cyclopts import App, Parameter, Token, convert
 
-from tidegate.cli import (
-    alerts,
-    apply,
-    audit,
-    backup,
-    billing,
-    budgets,
-    caps,
-    check,
-    demo,
-    ledger,
-    limits,
-    meters,
-    plans,
-    plugins,
-    retention,
-    serve,
-    simulate,
-    spool,
-    tenants,
-    tokens,
-    usage,
-    webhooks,
-)
 from tidegate.errors import OperatorError
 from tidegate_storage.errors import StorageError
+
+# A command's names, and where it is in this package. It is imported when it is called.
+_COMMANDS: Final = {
+    "serve": "serve:serve",
+    "check": "check:check",
+    "demo": "demo:demo",
+    "alerts alert": "alerts:app",
+    "apply": "apply:apply",
+    "audit": "audit:app",
+    "backup": "backup:backup",
+    "billing": "billing:app",
+    "budget": "budgets:app",
+    "caps": "caps:app",
+    "events": "webhooks:events",
+    "keys": "tenants:keys",
+    "limits": "limits:app",
+    "meters meter": "meters:app",
+    "organizations orgs": "tenants:organizations",
+    "plans": "plans:app",
+    "plugins": "plugins:app",
+    "projects": "tenants:projects",
+    "quota": "simulate:app",
+    "restore": "backup:restore",
+    "retention": "retention:app",
+    "spool": "spool:app",
+    "subscription": "plans:subscriptions_app",
+    "tokens token": "tokens:app",
+    "usage": "usage:app",
+    "webhooks webhook": "webhooks:app",
+}
 
 
 def _convert(kind: Any, tokens: Sequence[Token]) -> object:
@@ -44,46 +50,30 @@ def _convert(kind: Any, tokens: Sequence[Token]) -> object:
     return value
 
 
+def _version() -> str:
+    from importlib.metadata import version
+
+    return version("tidegate")
+
+
 app = App(
     default_parameter=Parameter(converter=_convert),
     name="tidegate",
     help="A reverse proxy for logs and OTLP that enforces quotas, meters usage and audits.",
-    version=lambda: version("tidegate"),
+    version=_version,
 )
-app.command(serve.serve, sort_key=0)
-app.command(check.check, sort_key=1)
-app.command(demo.demo, sort_key=2)
-ledger.add_to(usage.app)
-for group in (
-    tenants.organizations,
-    tenants.projects,
-    tenants.keys,
-    tokens.app,
-    limits.app,
-    plans.app,
-    plans.subscriptions_app,
-    apply.apply,
-    caps.app,
-    budgets.app,
-    billing.app,
-    simulate.app,
-    plugins.app,
-    usage.app,
-    meters.app,
-    alerts.app,
-    webhooks.events,
-    webhooks.app,
-    audit.app,
-    retention.app,
-    spool.app,
-    backup.backup,
-    backup.restore,
-):
-    app.command(group)
+for place, (names, target) in enumerate(_COMMANDS.items()):
+    app.command(f"{__name__}.{target}", name=names.split(), sort_key=place)
 
 
 def main() -> None:
+    # Imports make many objects and no garbage, and at the default of 700 it is sought 100 times.
+    gc.set_threshold(10_000)
+    arguments = sys.argv[1:]
+    if not arguments or arguments[0] in app.help_flags or arguments[0] not in app:
+        # The list of commands has a summary only for those that are loaded.
+        app.resolved_commands()
     try:
-        app(sys.argv[1:])
+        app(arguments)
     except (OperatorError, StorageError) as error:
         sys.exit(f"tidegate: {error}")

@@ -5,9 +5,6 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 
 import msgspec
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from tidegate.control.export import Csv
 from tidegate.quantities import format_bytes
@@ -20,6 +17,10 @@ def print_json(content: object) -> None:
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A column whose name starts with ">" is aligned right. No cell is ever cut short."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=None, pad_edge=False, header_style="bold")
     for name in columns:
         table.add_column(name.lstrip(">"), justify="right" if name[0] == ">" else "left")

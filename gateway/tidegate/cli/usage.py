@@ -4,6 +4,7 @@ from typing import Annotated
 
 from cyclopts import App, Parameter
 
+from tidegate.cli import ledger
 from tidegate.cli.common import HERE, AsJson, End, Start, Where
 from tidegate.cli.output import amount, print_csv, print_json, print_table
 from tidegate.control import stored, usage, usage_export
@@ -16,6 +17,7 @@ from tidegate.protocols.codec import Signal
 from tidegate.quantities import format_bytes
 
 app = App(name="usage", help="Show metered usage.")
+ledger.add_to(app)
 
 AsCsv = Annotated[bool, Parameter(name="--csv", negative="", help="Print CSV, as the API does.")]
 

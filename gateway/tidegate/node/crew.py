@@ -100,9 +100,14 @@ class Crew:
     def _serving(self) -> list[_Slot]:
         return [slot for slot in self._slots if slot.ready]
 
-    async def start(self) -> None:
-        """Returns when every worker is serving."""
+    async def launch(self) -> None:
+        """Starts the workers' processes, and does not wait for them."""
         self._tasks = [asyncio.create_task(self._keep(slot)) for slot in self._slots]
+        # A worker imports what it needs before it reads its first message.
+        await asyncio.sleep(0)
+
+    async def started(self) -> None:
+        """Returns when every worker is serving."""
         for slot in self._slots:
             if failure := await asyncio.shield(slot.first_start):
                 raise WorkerFailed(failure)

@@ -9,18 +9,12 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from typing import Final
 
-from aiohttp import web
 from msgspec.structs import replace
 
-from tidegate.admin.app import application
-from tidegate.console import app as console
-from tidegate.console.visit import Node
 from tidegate.control import defaults, tenants, tokens
 from tidegate.control.access import SYSTEM
 from tidegate.control.plane import Plane
 from tidegate.folder import DataFolder, try_lock
-from tidegate.jobs.runner import Runner
-from tidegate.jobs.table import JOBS, READINGS, TASKS
 from tidegate.node import ports, postgres, systemd
 from tidegate.node.crew import Crew
 from tidegate.node.reload import Reloader
@@ -86,16 +80,28 @@ async def _start(reloader: Reloader, stack: AsyncExitStack) -> Welcome:
         stack.callback(asyncio.create_task(_migrate_later(system)).cancel)
 
     crew = Crew(settings, ingest)
+    # The admin port is to close after the workers, so that it reports on their drain.
+    after_workers = await stack.enter_async_context(AsyncExitStack())
+    stack.push_async_callback(crew.stop)
+    await crew.launch()
+    # These take as long to import as a worker takes to start, so the two are done side by side.
+    from aiohttp import web
+
+    from tidegate.admin.app import application
+    from tidegate.console import app as console
+    from tidegate.console.visit import Node
+    from tidegate.jobs.runner import Runner
+    from tidegate.jobs.table import JOBS, READINGS, TASKS
+
     # Jobs have connections of their own, so that they never keep the API waiting.
-    for_jobs = await stack.enter_async_context(Database(folder.database_url))
+    for_jobs = await after_workers.enter_async_context(Database(folder.database_url))
     jobs = Runner(Plane(for_jobs, settings, SYSTEM), JOBS, TASKS, READINGS)
     app = application(system, crew, lambda: [*jobs.samples, *reloader.samples()])
     console.mount(app, system, Node(crew, welcome.ingest_url))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=2)
     await runner.setup()
-    stack.push_async_callback(runner.cleanup)
-    stack.push_async_callback(crew.stop)
-    await crew.start()
+    after_workers.push_async_callback(runner.cleanup)
+    await crew.started()
 
     # Last, because these are shown once: a start that failed after making them would lose them.
     if reachable:
