@@ -47,6 +47,7 @@ class Batch:
         "_sealed",
         "_series",
         "_shadowed",
+        "_spooled",
         "_stale",
         "_time",
     )
@@ -73,6 +74,8 @@ class Batch:
         # Its unique series, while they are being counted.
         self._series: Sighting | None = None
         self._sealed = False
+        # If a spool took it over: to be told of its outcome, once settled and before the reply.
+        self._spooled: Callable[[Outcome], None] | None = None
         # Whether the running hook has had the records, and whether `_body` may lag behind them.
         self._opened = self._stale = False
         # Whose hook is running.

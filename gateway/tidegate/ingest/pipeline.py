@@ -113,8 +113,10 @@ class Pipeline:
                 raise
         finally:
             hold.release()
-        route.timing.record(started, sent, outcome)
+        route.timing.record(started, 0.0 if batch._spooled else sent, outcome)
         self._settle(batch, outcome)
+        if batch._spooled:
+            batch._spooled(outcome)
         if commit:
             self._services.recorder.commit()
         return reply, self._services.admission.headers(batch, reject or shed)

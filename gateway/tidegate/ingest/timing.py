@@ -40,10 +40,18 @@ class Timing:
         if sent:
             self._away.observe(now - sent)
             if (code := outcome.code) in _CAUSES:
-                troubled = code == BACKEND_REFUSED and (
-                    outcome.status == 429 or outcome.status > 499
-                )
-                self._fail(_ERROR if troubled else _CAUSES[code])
+                self._fail(_cause(code, outcome.status))
+
+    def attempt(self, sent: float, code: str | None, status: int) -> None:
+        """A spool's try at the upstream, of which the batch's sender hears nothing."""
+        self._away.observe(monotonic() - sent)
+        if code in _CAUSES:
+            self._fail(_cause(code, status))
+
+
+def _cause(code: str, status: int) -> str:
+    troubled = code == BACKEND_REFUSED and (status == 429 or status > 499)
+    return _ERROR if troubled else _CAUSES[code]
 
 
 class Timings:
