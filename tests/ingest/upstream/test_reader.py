@@ -146,3 +146,24 @@ def test_damage_gives_a_final_reply_or_none(framing, at, damage):
     except BadReply:
         reply = reader.salvage()
     assert reply is None or 200 <= reply.status <= 599
+
+
+@seeded
+@given(st.lists(st.tuples(st.sampled_from([f for f in FRAMINGS.values() if f[3]]), st.booleans())))
+def test_a_reply_is_read_alike_whatever_came_before_it(replies):
+    reader = ReplyReader()
+    for (data, *_), whole in replies:
+        reader.expect()
+        *before, reply = map(reader.feed, [data] if whole else pieces(data, 20))
+        assert (any(before), reply, reader.reusable) == (False, ReplyReader().feed(data), True)
+
+
+def test_the_last_reply_is_not_taken_for_a_body_nor_for_a_second_answer():
+    reader = ReplyReader()
+    reader.feed(SIZED)
+    reader.expect()
+    assert reader.feed(b"HTTP/1.1 500 X\r\nContent-Length: %d\r\n\r\n" % len(SIZED)) is None
+    assert reader.feed(SIZED).status == 500
+    reader.expect()
+    assert (reader.feed(SIZED).status, reader.reusable) == (200, True)
+    assert (reader.feed(SIZED).status, reader.reusable) == (200, False)

@@ -10,6 +10,7 @@ from tidegate.protocols.codec import Reply
 MAX_HEAD_BYTES: Final = 64 * 1024
 # A bulk reply has an item of some 200 bytes for each record.
 MAX_BODY_BYTES: Final = 32 * 1024 * 1024
+_REMEMBERED_BYTES: Final = 2048
 
 _BODY_HEADERS: Final = frozenset(
     {b"content-encoding", b"content-length", b"content-type", b"transfer-encoding"}
@@ -31,6 +32,7 @@ class ReplyReader:
         "_framing",
         "_head_only",
         "_headers",
+        "_last",
         "_max_body",
         "_parser",
         "_reply",
@@ -42,6 +44,8 @@ class ReplyReader:
         self._parser = httptools.HttpResponseParser(self)
         self._max_body = max_body
         self._body = bytearray()
+        # The last reply that came in one piece and left the connection fit for another.
+        self._last: tuple[bytes, Reply] | None = None
         self.expect()
 
     def expect(self, head_only: bool = False) -> None:
@@ -57,6 +61,12 @@ class ReplyReader:
 
     def feed(self, data: bytes) -> Reply | None:
         """The reply, once it is whole. Anything that follows it clears `reusable`."""
+        first = not (self._framing or self._status or self._head_only)
+        # Most backends answer every batch alike, but for a date that changes once a second.
+        if first and (last := self._last) is not None and last[0] == data:
+            reply = self._reply = last[1]
+            self._status, self._headers, self.reusable = reply.status, reply.headers, True
+            return reply
         self._framing += len(data)
         try:
             self._parser.feed_data(data)
@@ -68,6 +78,8 @@ class ReplyReader:
                 raise BadReply("its reply is not valid HTTP/1.1") from error
         if self._reply is None and self._framing > MAX_HEAD_BYTES:
             raise BadReply("its reply's headers are too large")
+        if first and self._reply is not None and self.reusable and len(data) <= _REMEMBERED_BYTES:
+            self._last = data, self._reply
         return self._reply
 
     def finish(self) -> Reply | None:
