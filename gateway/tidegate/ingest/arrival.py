@@ -2,18 +2,20 @@
 
 from collections.abc import Awaitable, Mapping
 from io import BytesIO
-from typing import cast
+from typing import Final
 
-from aiohttp import HttpVersion11, web
-from aiohttp.http import HttpProcessingError
+from aiohttp import HttpVersion11, hdrs
 
 from tidegate.ingest.budget import Hold
-from tidegate.ingest.connections import Connection
+from tidegate.ingest.connections import Request
+from tidegate.ingest.request_loop import BODY_FAULTS
 from tidegate.protocols.codec import Codec
 from tidegate.protocols.endpoints import Match
 from tidegate.quantities import format_limit
 from tidegate.reasons import Reason, Reject
 from tidegate_storage.rows import KeyState
+
+_CONTINUE: Final = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
 class HttpArrival:
@@ -32,37 +34,33 @@ class HttpArrival:
     )
 
     def __init__(
-        self,
-        request: web.BaseRequest,
-        key: KeyState,
-        codec: Codec,
-        match: Match,
-        limit: int,
+        self, request: Request, key: KeyState, codec: Codec, match: Match, limit: int
     ) -> None:
+        head = request.head
         self._request = request
         self._limit = limit
         self.key = key
         self.codec = codec
-        self.client_ip = request.remote or ""
-        self.headers: Mapping[str, str] = request.headers
-        self.method = request.method
+        self.client_ip = request.connection.client_ip
+        self.headers: Mapping[str, str] = head.headers
+        self.method = head.method
         self.path, self.query = match.path, match.query
         self.encoding = ""
-        if "Content-Encoding" in self.headers:
-            self.encoding = ", ".join(request.headers.getall("Content-Encoding"))
+        if hdrs.CONTENT_ENCODING in self.headers:
+            self.encoding = ", ".join(head.headers.getall(hdrs.CONTENT_ENCODING))
         # Set when the head alone shows that the batch cannot be taken.
         self.refused: Reject | None = None
 
     def body(self, hold: Hold) -> bytes | Awaitable[bytes]:
         if self.refused is not None:
             raise self.refused
-        content = self._request.content
+        content = self._request.body
         limit = self._limit
         if content.exception() is not None:
             raise _cut_short()
         if content.is_eof() and content.total_bytes <= limit:
             return content.read_nowait()
-        declared = self._request.content_length or 0
+        declared = self._request.declared_size
         if declared > limit:
             raise _too_large(limit)
         hold.check(declared)
@@ -75,10 +73,14 @@ class HttpArrival:
         A body gives way as soon as all of it no longer fits. Of several that do not fit together,
         the one furthest ahead is thus the last to go.
         """
-        request, content = self._request, self._request.content
-        if "Expect" in self.headers and request.version >= HttpVersion11 and request.transport:
-            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        connection = cast("Connection", request.protocol)
+        request = self._request
+        connection, content = request.connection, request.body
+        if (
+            "Expect" in self.headers
+            and request.head.version >= HttpVersion11
+            and connection.transport
+        ):
+            connection.transport.write(_CONTINUE)
         connection.watch_body(content)
         try:
             # Joining chunks would hold the body twice. This hands over its own buffer.
@@ -90,7 +92,7 @@ class HttpArrival:
                     hold.check(declared)
                     hold.resize(size)
                 return body.getvalue()
-        except (OSError, HttpProcessingError, web.RequestPayloadError):
+        except BODY_FAULTS:
             raise _cut_short() from None
         finally:
             connection.watch_body(None)

@@ -9,11 +9,14 @@ import resource
 import socket
 from collections import deque
 from collections.abc import Awaitable, Callable
-from typing import Final, cast
+from typing import Any, Final, cast
 
 from aiohttp import StreamReader, web
+from aiohttp.http import RawRequestMessage
+from msgspec import Struct
 
-from tidegate.reasons import RETRY_AFTER_SECONDS, Reason
+from tidegate.ingest.request_loop import RETRY_LINE, UNAVAILABLE, RequestLoop, last_words
+from tidegate.reasons import Reason
 from tidegate.settings.schema import Ingest
 from tidegate.stats import Series, Stats
 
@@ -27,16 +30,24 @@ _DISCARDS_PER_TURN: Final = 4
 _FULL_READ: Final = 16 << 10
 # For the database, upstreams, journals and the spool.
 _OTHER_FILES: Final = 2048
-_BARE: Final = b"HTTP/1.1 %b\r\nConnection: close\r\nContent-Length: 0\r\n\r\n"
-_RETRY: Final = b"\r\nRetry-After: %d" % RETRY_AFTER_SECONDS
-_SLOW_HEAD: Final = _BARE % (b"408 Request Timeout" + _RETRY)
-_LARGE_HEAD: Final = _BARE % b"431 Request Header Fields Too Large"
-_FULL: Final = _BARE % (b"503 Service Unavailable" + _RETRY)
+_SLOW_HEAD: Final = last_words(b"408 Request Timeout" + RETRY_LINE)
+_LARGE_HEAD: Final = last_words(b"431 Request Header Fields Too Large")
 _feed: Final = web.RequestHandler.data_received
 
 
-class Connection(web.RequestHandler):
-    __slots__ = ("_body", "_discarded", "_discarding", "_head_bytes", "_port", "ended")
+class Request(Struct, frozen=True):
+    connection: "Connection"
+    head: RawRequestMessage
+    body: StreamReader
+
+    @property
+    def declared_size(self) -> int:
+        """0 for a chunked body. The parser has checked the header."""
+        return int(self.head.headers.get("Content-Length", 0))
+
+
+class Connection(RequestLoop):
+    __slots__ = ("_body", "_discarded", "_discarding", "_head_bytes", "_port", "client_ip", "ended")
 
     def __init__(self, port: "Port") -> None:
         super().__init__(
@@ -55,6 +66,7 @@ class Connection(web.RequestHandler):
         self._discarded = 0
         # Whether the client has said that it will send no more.
         self.ended = False
+        self.client_ip = ""
 
     @property
     def awaits_request(self) -> bool:
@@ -63,13 +75,17 @@ class Connection(web.RequestHandler):
     @property
     def is_spent(self) -> bool:
         """Whether the request being served is the last that can come."""
-        return self.ended and not self._messages
+        return (self.ended or self._upgraded) and not self._messages
+
+    def serve(self, head: RawRequestMessage, body: StreamReader) -> Awaitable[bool]:
+        return self._port.handle(Request(self, head, body))
 
     def watch_body(self, body: StreamReader | None) -> None:
-        """Fails the body if it is late or can no longer arrive. None ends the watch."""
         self._body = body
         if body is not None:
             self._port.watch(self, self._port.body_seconds)
+            if self.transport is None:
+                self._cut_body()
         elif not self.ended:
             self._port.unwatch(self)
 
@@ -88,8 +104,14 @@ class Connection(web.RequestHandler):
             self._port.start_discarding(self, transport)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        if peer := transport.get_extra_info("peername"):
+            self.client_ip = peer[0]
         super().connection_made(transport)
         self._port.admit(self, cast("asyncio.Transport", transport))
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        super().connection_lost(exc)
+        self._cut_body()
 
     def data_received(self, data: bytes) -> None:
         if self._discarding:
@@ -140,6 +162,10 @@ class Connection(web.RequestHandler):
         elif late:
             self._port.dismiss(self, "slow_head", _SLOW_HEAD)
 
+    def _cut_body(self) -> None:
+        if self._body is not None and not self._body.is_eof():
+            self._body.set_exception(ConnectionResetError())
+
     def _body_fault(self, late: bool) -> Exception | None:
         # aiohttp queues a framing error as the next request, and leaves this body waiting.
         if self._messages:
@@ -156,13 +182,12 @@ class Port(web.Server):
     """Only connections with an unfinished head or body are swept. Others cost no time at all."""
 
     def __init__(
-        self,
-        handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]],
-        limits: Ingest,
-        stats: Stats,
+        self, handle: Callable[[Request], Awaitable[bool]], limits: Ingest, stats: Stats
     ) -> None:
+        """`handle` replies to a request, and says whether its connection may carry another."""
         # A handler outlives its client, so a batch that has left is always metered.
-        super().__init__(handler, handler_cancellation=False)
+        super().__init__(cast("Any", None), handler_cancellation=False)
+        self.handle = handle
         self.largest_body = limits.max_body_size.bytes
         self.head_seconds = limits.header_timeout_ms / 1000
         self.body_seconds = limits.body_timeout_ms / 1000
@@ -191,7 +216,7 @@ class Port(web.Server):
             self._make_room()
         self._open[connection] = transport
         if len(self._open) > self._most:
-            self.dismiss(connection, "refused", _FULL)
+            self.dismiss(connection, "refused", UNAVAILABLE)
 
     def connection_lost(
         self, handler: web.RequestHandler, exc: BaseException | None = None
@@ -211,15 +236,15 @@ class Port(web.Server):
     def unwatch(self, connection: Connection) -> None:
         self._deadlines.pop(connection, None)
 
-    def dismiss(self, connection: Connection, reason: str, last_words: bytes = b"") -> None:
+    def dismiss(self, connection: Connection, reason: str, reply: bytes = b"") -> None:
         self.unwatch(connection)
         if (transport := self._open.pop(connection, None)) is not None:
             self._closed[reason,] += 1
             # Its task may not have begun, and would fail on finding the connection gone.
             if not connection._request_count and connection._task_handler is not None:
                 connection._task_handler.cancel()
-            if last_words and not transport.is_closing():
-                transport.write(last_words)
+            if reply and not transport.is_closing():
+                transport.write(reply)
             # A plain close would wait for a client that may never read.
             self._loop.call_later(_SWEEP_SECONDS, transport.abort)
             transport.close()

@@ -7,12 +7,12 @@ import time
 from functools import lru_cache
 from typing import Final
 
-from aiohttp import web
+from aiohttp import hdrs
 
 from tidegate.hooks.gateway import Services
 from tidegate.ingest import own_quota
 from tidegate.ingest.arrival import HttpArrival
-from tidegate.ingest.connections import Port
+from tidegate.ingest.connections import Port, Request
 from tidegate.ingest.credentials import identify, refuse
 from tidegate.ingest.outcomes import refusal
 from tidegate.ingest.pipeline import HANDSHAKE_BYTES, Pipeline
@@ -42,7 +42,6 @@ class Listener:
         self._limit = limits.max_body_size.bytes
         self._replies = Replies(services.recorder.commit)
         self._in_flight = 0
-        self._draining = False
         self._requests = stats.counter(Series.REQUESTS)
         stats.watch(Series.IN_FLIGHT, lambda: {(): self._in_flight})
         self._server = Port(self._handle, limits, stats)
@@ -60,11 +59,11 @@ class Listener:
 
     def leave(self) -> None:
         """Goes on serving, but fails /readyz and closes each connection after its next reply."""
-        self._draining = True
+        self._replies.closing = True
 
     async def drain(self, seconds: float) -> None:
         """Stops accepting, finishes the requests under way, and closes every connection."""
-        self._draining = True
+        self._replies.closing = True
         if self._accepting is not None:
             self._accepting.close()
         deadline = time.monotonic() + seconds
@@ -76,19 +75,20 @@ class Listener:
         await self._server.shutdown(0.1)
         await asyncio.sleep(0)
 
-    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        method, target = request.method, request.raw_path
+    async def _handle(self, request: Request) -> bool:
+        head = request.head
+        method, target = head.method, head.path
         match = (_resolve if len(target) <= _LONGEST_CACHED else resolve)(method, target)
         if match is None or method not in match.served.methods:
             if method in ("GET", "HEAD") and split(target)[0] == own_quota.PATH:
                 return self._tell_quota(request)
-            return self._reply(request, FALLBACK, self._answer_other(request, match), b"")
-        served, headers, refused = match.served, request.headers, None
+            return self._replies.send(request, FALLBACK, self._answer_other(request, match))
+        served, headers, refused = match.served, head.headers, None
         if isinstance(served, Handshake):
             return await self._shake(request, match, served)
 
         try:
-            codec = served.select(headers.get("Content-Type", ""))
+            codec = served.select(headers.get(hdrs.CONTENT_TYPE, ""))
         except Reject as reject:
             codec, refused = served.default, reject
         if (key := identify(self._services, headers, match)) is None:
@@ -101,50 +101,41 @@ class Listener:
         finally:
             self._in_flight -= 1
         self._requests[_STATUS_LABELS[reply.status]] += 1
-        return self._reply(request, codec, reply, extra)
+        return self._replies.send(request, codec, reply, extra)
 
-    async def _shake(
-        self, request: web.BaseRequest, match: Match, handshake: Handshake
-    ) -> web.StreamResponse:
+    async def _shake(self, request: Request, match: Match, handshake: Handshake) -> bool:
         codec = handshake.codec
-        if (key := identify(self._services, request.headers, match)) is not None:
+        if (key := identify(self._services, request.head.headers, match)) is not None:
             arrival = HttpArrival(request, key, codec, match, HANDSHAKE_BYTES)
             try:
                 reply = await self._pipeline.handshake(arrival, handshake)
             except Reject as reject:
                 reply = refusal(codec, reject)
         elif handshake.anonymous:
-            reply = handshake.answer(request.method, match.path, b"")
+            reply = handshake.answer(request.head.method, match.path, b"")
         else:
             return self._turn_away(request, match, codec)
-        return self._reply(request, codec, reply, b"")
+        return self._replies.send(request, codec, reply)
 
-    def _tell_quota(self, request: web.BaseRequest) -> web.StreamResponse:
-        if (key := identify(self._services, request.headers, None)) is None:
+    def _tell_quota(self, request: Request) -> bool:
+        if (key := identify(self._services, request.head.headers, None)) is None:
             return self._turn_away(request, None, FALLBACK)
         reply = own_quota.answer(self._services.admission, key, time.time())
-        return self._reply(request, FALLBACK, reply, b"Cache-Control: no-store\r\n")
+        return self._replies.send(request, FALLBACK, reply, b"Cache-Control: no-store\r\n")
 
-    def _turn_away(
-        self, request: web.BaseRequest, match: Match | None, codec: Codec
-    ) -> web.StreamResponse:
-        reply = refusal(codec, refuse(self._services, request.headers, match, request.remote or ""))
+    def _turn_away(self, request: Request, match: Match | None, codec: Codec) -> bool:
+        reject = refuse(self._services, request.head.headers, match, request.connection.client_ip)
+        reply = refusal(codec, reject)
         self._requests[_STATUS_LABELS[reply.status]] += 1
-        return self._reply(request, codec, reply, _CHALLENGE if reply.status == 401 else b"")
+        return self._replies.send(request, codec, reply, _CHALLENGE if reply.status == 401 else b"")
 
-    def _answer_other(self, request: web.BaseRequest, match: Match | None) -> Reply:
+    def _answer_other(self, request: Request, match: Match | None) -> Reply:
         if match is not None:
             served, allowed = match.served, ", ".join(sorted(match.served.methods))
             codec = served.codec if isinstance(served, Handshake) else served.default
             reply = refusal(codec, Reason.METHOD_NOT_ALLOWED.reject(f"Use {allowed}."))
             return Reply(reply.status, reply.body, reply.headers | {b"allow": allowed.encode()})
-        path, _ = split(request.raw_path)
-        if request.method in ("GET", "HEAD") and path in ("/healthz", "/readyz"):
-            return _DRAINING if self._draining and path == "/readyz" else _OK
+        path, _ = split(request.head.path)
+        if request.head.method in ("GET", "HEAD") and path in ("/healthz", "/readyz"):
+            return _DRAINING if self._replies.closing and path == "/readyz" else _OK
         return refusal(FALLBACK, Reason.NOT_FOUND.reject("Nothing is ingested at this path."))
-
-    def _reply(
-        self, request: web.BaseRequest, codec: Codec, reply: Reply, extra: bytes
-    ) -> web.StreamResponse:
-        keep_alive = request.keep_alive and not self._draining
-        return self._replies.send(request, codec, reply, extra, keep_alive=keep_alive)

@@ -115,8 +115,6 @@ class Pipeline:
             hold.release()
         route.timing.record(started, 0.0 if batch._spooled else sent, outcome)
         self._settle(batch, outcome)
-        if batch._spooled:
-            batch._spooled(outcome)
         if commit:
             self._services.recorder.commit()
         return reply, self._services.admission.headers(batch, reject or shed)
@@ -168,6 +166,8 @@ class Pipeline:
         if batch._series is not None and (series := self._services.series):
             series.settle(batch, outcome.accepted)
         self._hooks.settle(batch, outcome)
+        if batch._spooled:
+            batch._spooled(outcome)
 
 
 def _context(arrival: Arrival, route: Route) -> Context:

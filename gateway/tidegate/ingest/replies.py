@@ -3,11 +3,11 @@
 import asyncio
 from collections.abc import Callable
 from http import HTTPStatus
-from typing import Any, Final, cast
+from typing import Final
 
-from aiohttp import HttpVersion11, StreamReader, web
+from aiohttp import HttpVersion11, StreamReader
 
-from tidegate.ingest.connections import Connection
+from tidegate.ingest.connections import Request
 from tidegate.protocols.codec import Codec, Reply
 
 _PHRASES: Final = {status.value: status.phrase for status in HTTPStatus}
@@ -23,29 +23,6 @@ _ABANDONED: Final = frozenset({400, 408, 413})
 _WORTH_READING: Final = 64 << 10
 
 
-class Written(web.StreamResponse):
-    """Tells aiohttp that the reply is on the socket already.
-
-    Building and writing a `web.Response` takes about as long as all of Tidegate's own work.
-    """
-
-    def __init__(self, *, keep_alive: bool) -> None:
-        super().__init__()
-        self._keep_alive = keep_alive
-
-    async def prepare(self, request: web.BaseRequest) -> Any:
-        # A client that sends without reading must not fill our memory with replies.
-        if request.protocol.writing_paused:
-            await request.writer.drain()
-
-    async def write_eof(self, data: bytes = b"") -> None:
-        pass
-
-
-_KEPT: Final = Written(keep_alive=True)
-_CLOSED: Final = Written(keep_alive=False)
-
-
 class Replies:
     """Sends the replies of one turn of the loop together, after one write to the journal.
 
@@ -54,46 +31,40 @@ class Replies:
     """
 
     def __init__(self, commit_journal: Callable[[], None]) -> None:
+        # Whether each connection is closed after its next reply.
+        self.closing = False
         self._commit_journal = commit_journal
         self._loop = asyncio.get_running_loop()
         self._queued: list[tuple[asyncio.Transport | None, bytes]] = []
 
-    def send(
-        self,
-        request: web.BaseRequest,
-        codec: Codec,
-        reply: Reply,
-        extra: bytes,
-        *,
-        keep_alive: bool,
-    ) -> Written:
-        """`extra` is whole header lines."""
-        connection = cast("Connection", request.protocol)
-        content = request.content
+    def send(self, request: Request, codec: Codec, reply: Reply, extra: bytes = b"") -> bool:
+        """`extra` is whole header lines. Says whether the connection is kept."""
+        connection, head, content = request.connection, request.head, request.body
+        keep_alive = not (head.should_close or self.closing)
         if unread := not (content.at_eof() or _skip(content)):
             keep_alive &= (
                 reply.status not in _ABANDONED
-                and "Expect" not in request.headers
-                and 0 < (request.content_length or 0) <= _WORTH_READING
+                and "Expect" not in head.headers
+                and 0 < request.declared_size <= _WORTH_READING
+                and content.exception() is None
+                and not connection.ended
             )
-        if connection.ended and (unread or connection.is_spent):
+        if connection.is_spent:
             keep_alive = False
         if not keep_alive:
             extra += b"Connection: close\r\n"
-        elif request.version < HttpVersion11:
+        elif head.version < HttpVersion11:
             extra += b"Connection: keep-alive\r\n"
-        self._queued.append((request.transport, _message(request.method, codec, reply, extra)))
+        self._queued.append((connection.transport, _message(head.method, codec, reply, extra)))
         if keep_alive:
             if len(self._queued) == 1:
                 self._loop.call_soon(self._flush)
-            return _KEPT
-        # aiohttp may close the connection as soon as the handler returns.
+            return True
+        # The connection is closed as soon as the handler returns.
         self._flush()
         if unread:
             connection.discard_rest()
-        elif content.exception() is not None:
-            connection.force_close()
-        return _CLOSED
+        return False
 
     def _flush(self) -> None:
         queued, self._queued = self._queued, []
