@@ -3,95 +3,78 @@
 import argparse
 import os
 import platform
-from collections.abc import Iterable, Sequence
-from statistics import median
+from collections.abc import Callable, Iterable, Iterator
+from typing import Final
 
-from benchmarks import parts, proxying
+from benchmarks import growth, parts, proxying
 from benchmarks.bodies import FORMATS
+from benchmarks.load import NAMES
+from benchmarks.proxying import Row
+from benchmarks.rounds import rig
 from benchmarks.servers import OTHER_CORES
 
-_HEADLINE = ("json", "otlp")
+_HEADLINE: Final = ("json", "otlp")
+_TABLES: Final = ("cpu", "metering", "latency", "tenants", "sizes", "starts", "parts")
 
 
-def _table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print(f"\n{title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}", flush=True)
-    for row in rows:
+def _print(title: str | None, rows: Iterable[Row]) -> None:
+    print(f"\n{title}\n")
+    for n, row in enumerate(rows):
         print(f"| {' | '.join(map(str, row))} |", flush=True)
-
-
-def _proxy_row(case: proxying.Case) -> list[object]:
-    ours = case.figures("tidegate")
-    peers = ["-"] * 4
-    if "vmauth" in case.rounds:
-        peers = [f"{case.figures(peer).cpu_seconds * 1e6:.0f}" for peer in ("vmauth", "nginx")]
-        for peer in ("vmauth", "nginx"):
-            ratios = [mine / theirs for mine, theirs in case.against("tidegate", peer)]
-            peers.append(f"{median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})")
-    return [
-        *(case.format, f"{case.records:,}", f"{ours.cpu_seconds * 1e6:.0f}", *peers),
-        *(f"{ours.records_per_second:,.0f}", f"{ours.p50 * 1e3:.1f}", f"{ours.p99 * 1e3:.1f}"),
-        f"{ours.memory / 1e6:.0f}",
-    ]
-
-
-def _proxies(cases: list[tuple[str, int]], rounds: int, seconds: int) -> None:
-    done: list[proxying.Case] = []
-
-    def rows() -> Iterable[list[object]]:
-        for case in proxying.measure(cases, rounds, seconds):
-            done.append(case)
-            yield _proxy_row(case)
-
-    _table(
-        f"CPU per request in µs; then Tidegate alone. Medians of {rounds} rounds of {seconds} s",
-        (
-            *("format", "records", "Tidegate", "vmauth", "nginx", "to vmauth (range)"),
-            *("to nginx (range)", "records/s", "p50 ms", "p99 ms", "worker MB"),
-        ),
-        rows(),
-    )
-    print("\nAfter every round the ledger equalled what the backend got, in events and in bytes.")
-    pairs = [p for c in done if "unmetered" in c.rounds for p in c.against("tidegate", "unmetered")]
-    if pairs:
-        added = sorted((metered - bare) * 1e6 for metered, bare in pairs)
-        print(
-            f"Quota, metering, journal and flush added {median(added):.1f} µs a request"
-            f" ({added[0]:.1f} to {added[-1]:.1f}), against a gateway with metering off."
-        )
+        if n == 0:
+            print(f"|{'---|' * len(row)}", flush=True)
 
 
 def _parts(formats: list[str]) -> None:
-    _table(
+    rows = parts.per_format([name for name in formats if name in FORMATS])
+    _print(
         f"In process, in ns a record, for batches of {parts.RECORDS}",
-        ("format", "count", "a level filter adds", "redaction of clean records adds"),
-        (
-            (name, *(f"{seconds * 1e9:,.0f}" for seconds in costs))
-            for name, *costs in parts.per_format([name for name in formats if name in FORMATS])
-        ),
+        [
+            ("format", "count", "a level filter adds", "redaction of clean records adds"),
+            *((name, *(f"{seconds * 1e9:,.0f}" for seconds in costs)) for name, *costs in rows),
+        ],
     )
-    rows = ((name, f"{seconds * 1e6:.1f}") for name, seconds in parts.per_batch())
-    _table("In process, in µs a batch", ("part", "cost"), rows)
+    batch = ((name, f"{seconds * 1e6:.1f}") for name, seconds in parts.per_batch())
+    _print("In process, in µs a batch", [("part", "cost"), *batch])
 
 
 def main() -> None:
-    formats = [*FORMATS, "otlp-grpc"]
     parser = argparse.ArgumentParser(prog="make bench", description=__doc__)
-    parser.add_argument("--formats", nargs="+", choices=formats, default=formats)
-    parser.add_argument("--records", nargs="+", type=int, help="batch sizes")
-    parser.add_argument("--rounds", type=int, default=5, help="0 times the parts alone")
-    parser.add_argument("--seconds", type=int, default=1, help="of each round")
+    parser.add_argument("tables", nargs="*", help=f"of {', '.join(_TABLES)}; all by default")
+    parser.add_argument("--formats", nargs="+", choices=NAMES, default=NAMES, help="for cpu, parts")
+    parser.add_argument("--records", nargs="+", type=int, help="batch sizes, for cpu")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=int, default=1, help="of the shortest rounds")
     arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - set(_TABLES):
+        parser.error(f"there is no table called {unknown.pop()}")
+    if min(arguments.rounds, (seconds := arguments.seconds)) < 1:
+        parser.error("--rounds and --seconds are at least 1")
 
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
-    os.sched_setaffinity(0, OTHER_CORES)
     cases = [
-        (form, records)
-        for form in arguments.formats
-        for records in arguments.records or ((1, 100, 1000) if form in _HEADLINE else (100,))
+        (name, records)
+        for name in arguments.formats
+        for records in arguments.records or ((1, 100, 1000) if name in _HEADLINE else (100,))
     ]
-    if arguments.rounds:
-        _proxies(cases, arguments.rounds, arguments.seconds)
-    _parts(arguments.formats)
+    # A 99th percentile, and work that recurs every few seconds, need longer rounds.
+    loaded: dict[str, tuple[Callable[..., Iterator[Row]], tuple[object, ...]]] = {
+        "cpu": (proxying.cpu, (cases, seconds)),
+        "metering": (proxying.metering, (seconds,)),
+        "latency": (proxying.latency, (3 * seconds,)),
+        "tenants": (growth.tenants, (5 * seconds,)),
+        "sizes": (growth.sizes, (seconds,)),
+        "starts": (growth.starts, ()),
+    }
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}.")
+    print(f"Medians of {arguments.rounds} rounds. A round whose ledger is wrong ends the run.")
+    os.sched_setaffinity(0, OTHER_CORES)
+    for table in arguments.tables or _TABLES:
+        if table == "parts":
+            _parts(arguments.formats)
+            continue
+        measure, terms = loaded[table]
+        with rig(arguments.rounds) as servers:
+            _print(measure.__doc__, measure(servers, *terms))
 
 
 main()

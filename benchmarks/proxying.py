@@ -1,79 +1,58 @@
-"""Tidegate beside nginx and vmauth, in alternating rounds, with the ledger checked after each."""
+"""Tidegate beside vmauth and nginx. Each function gives a table, its heading first."""
 
-import tempfile
-import time
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from pathlib import Path
 from statistics import median
-from typing import NamedTuple
 
-from benchmarks.load import CONNECTIONS, Workload
-from benchmarks.servers import Backend, Nginx, Server, Tidegate, Vmauth
+from benchmarks.gateway import Tidegate
+from benchmarks.load import Workload
+from benchmarks.rounds import Rig, cpu_ratio, medians
+from benchmarks.servers import Nginx, Vmauth
 
-
-class Figures(NamedTuple):
-    cpu_seconds: float
-    records_per_second: float
-    p50: float
-    p99: float
-    memory: float
+Row = Sequence[object]
 
 
-class Case(NamedTuple):
-    format: str
-    records: int
-    # By proxy, one for each round.
-    rounds: dict[str, list[Figures]]
-
-    def figures(self, proxy: str) -> Figures:
-        return Figures(*map(median, zip(*self.rounds[proxy], strict=True)))
-
-    def against(self, proxy: str, other: str) -> Iterator[tuple[float, float]]:
-        """The two proxies' CPU per request, round by round."""
-        for ours, theirs in zip(self.rounds[proxy], self.rounds[other], strict=True):
-            yield ours.cpu_seconds, theirs.cpu_seconds
-
-
-def measure(cases: Sequence[tuple[str, int]], rounds: int, seconds: int) -> Iterator[Case]:
-    with tempfile.TemporaryDirectory(prefix="tidegate-bench-") as name, ExitStack() as stack:
-        folder = Path(name)
-        stack.callback((backend := Backend(folder)).stop)
-        proxies: list[Server] = []
-        for kind in (Nginx, Vmauth, Tidegate):
-            proxies.append(kind(folder, backend))
-            stack.callback(proxies[-1].stop)
-        stack.callback((unmetered := Tidegate(folder, backend, metering=False)).stop)
-
-        for form, records in cases:
-            workload, found = Workload(folder, form, records), defaultdict(list)
-            # With one record a batch, the difference shows what quota and ledger cost.
-            entrants = [*proxies, unmetered] if records == 1 else proxies
-            if form == "otlp-grpc":
-                entrants = proxies[-1:]
-            for _ in range(rounds):
-                for proxy in entrants:
-                    found[proxy.name].append(_round(workload, proxy, backend, seconds))
-            yield Case(form, records, found)
+def cpu(rig: Rig, cases: Sequence[tuple[str, int]], seconds: int) -> Iterator[Row]:
+    """CPU for each request in µs, at full load"""
+    yield (
+        *("format", "records", "Tidegate", "vmauth", "nginx", "to vmauth (range)"),
+        *("to nginx (range)", "records/s", "database"),
+    )
+    proxies = [rig.keep(kind(rig.folder, rig.backend)) for kind in (Tidegate, Vmauth, Nginx)]
+    for name, records in cases:
+        workload = Workload(rig.folder, name, records)
+        entrants = proxies[:1] if name == "otlp-grpc" else proxies
+        ours, *peers = rig.alternate([(proxy, workload) for proxy in entrants], seconds)
+        compared = [f"{medians(peer).cpu * 1e6:,.0f}" for peer in peers]
+        compared += [cpu_ratio(ours, peer) for peer in peers]
+        usual = medians(ours)
+        yield (
+            *(name, f"{records:,}", f"{usual.cpu * 1e6:,.0f}", *(compared or ["-"] * 4)),
+            *(f"{usual.requests_per_second * records:,.0f}", f"{usual.database_cpu * 1e6:.0f}"),
+        )
 
 
-def _round(workload: Workload, proxy: Server, backend: Backend, seconds: int) -> Figures:
-    metered = proxy if isinstance(proxy, Tidegate) and proxy.name == "tidegate" else None
-    ledger = metered.ledger() if metered else (0, 0)
-    cpu = proxy.cpu_seconds()
-    run = workload.drive(proxy, seconds)
-    cpu = proxy.cpu_seconds() - cpu
-    tags = backend.received()
-    # wrk hangs up on the requests that are under way when its time is up.
-    if run.errors or not run.requests <= len(tags) <= run.requests + CONNECTIONS:
-        raise SystemExit(f"{proxy.name}: {run}, and the backend got {len(tags)} requests")
-    if metered:
-        sent = (ledger[0] + len(tags) * workload.records, ledger[1] + workload.size_of(tags))
-        deadline = time.monotonic() + 10
-        while (found := metered.ledger()) != sent:
-            if time.monotonic() > deadline:
-                raise SystemExit(f"The ledger has {found} events and bytes, but {sent} were sent")
-            time.sleep(0.25)
-    rate = run.requests * workload.records / run.seconds
-    return Figures(cpu / run.requests, rate, run.p50, run.p99, proxy.memory())
+def latency(rig: Rig, seconds: int) -> Iterator[Row]:
+    """Latency in ms that a proxy adds to batches of 100, at half of Tidegate's full load"""
+    yield "format", "requests/s", "p50", "p99", "vmauth's p50", "vmauth's p99"
+    proxies = [rig.keep(kind(rig.folder, rig.backend)) for kind in (Tidegate, Vmauth)]
+    for name in ("json", "otlp"):
+        workload = Workload(rig.folder, name, 100)
+        full = median(rig.run(proxies[0], workload, 1).requests_per_second for _ in range(3))
+        entrants = [(server, workload) for server in (rig.backend, *proxies)]
+        direct, *proxied = rig.alternate(entrants, seconds, full / 2)
+        added = [
+            median(getattr(a, figure) - getattr(b, figure) for a, b in zip(us, direct, strict=True))
+            for us in proxied
+            for figure in ("p50", "p99")
+        ]
+        rate = medians(proxied[0]).requests_per_second
+        yield name, f"{rate:,.0f} of {full:,.0f}", *(f"{delay * 1e3:.2f}" for delay in added)
+
+
+def metering(rig: Rig, seconds: int) -> Iterator[Row]:
+    """CPU for each request in µs, with and without quota, metering, journal and flush"""
+    yield "format", "records", "with", "without", "ratio (range)"
+    gateways = [rig.keep(Tidegate(rig.folder, rig.backend, metering=on)) for on in (True, False)]
+    workload = Workload(rig.folder, "json", 1)
+    both = rig.alternate([(gateway, workload) for gateway in gateways], seconds)
+    yield "json", 1, *(f"{medians(rounds).cpu * 1e6:.0f}" for rounds in both), cpu_ratio(*both)

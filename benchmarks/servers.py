@@ -1,16 +1,14 @@
-"""The proxies under test, and the backend behind them. All listen on loopback."""
+"""The proxies that Tidegate is compared with, and the backend. All listen on loopback."""
 
 import json
 import os
 import socket
 import subprocess
-import sys
 import time
-import urllib.request
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
 import psutil
 
@@ -21,10 +19,9 @@ _CORES: Final = sorted(os.sched_getaffinity(0))
 PROXY_CORES: Final = {_CORES[-1]}
 OTHER_CORES: Final = set(_CORES[:-1]) or PROXY_CORES
 
-KEYS: Final = [f"bench-key-{n:02d}-{'0123456789abcdef' * 2}" for n in range(16)]
-
-_TOKEN: Final = "bench-admin-token"
-_http: Final = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+TENANTS: Final = 16
+# A tenant's key is this and its number.
+KEY_PREFIX: Final = f"bench-key-{'0123456789abcdef' * 2}-"
 
 _NGINX: Final = """
 daemon off; master_process off; pid {folder}/nginx.pid; error_log stderr error;
@@ -43,6 +40,16 @@ http {{
 def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listening:
         return int(listening.getsockname()[1])
+
+
+def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
+    """From the scheduler, in nanoseconds, since the usual figures count in ticks of 10 ms."""
+    total = 0
+    for process in processes:
+        for thread in Path(f"/proc/{process.pid}/task").glob("*/schedstat"):
+            with suppress(OSError):
+                total += int(thread.read_text().split()[0])
+    return total / 1e9
 
 
 class Server:
@@ -71,30 +78,21 @@ class Server:
         self._start([nginx, "-e", "stderr", "-c", config], cores, peers.environment())
 
     def _await_port(self, port: int) -> None:
-        for _ in range(1200):
+        for _ in range(6000):
             with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
                 return
             if self._process.poll() is not None:
                 break
-            time.sleep(0.05)
+            time.sleep(0.01)
         self.stop()
         raise SystemExit(f"{self.name} did not start:\n{(self.folder / 'output').read_text()}")
 
     def processes(self) -> list[psutil.Process]:
-        """Those whose CPU counts as the proxy's. The one that serves requests comes last."""
+        """Those whose CPU counts as the proxy's."""
         return [psutil.Process(self._process.pid)]
 
     def cpu_seconds(self) -> float:
-        """From the scheduler, in nanoseconds, since the usual figures count in ticks of 10 ms."""
-        total = 0
-        for process in self.processes():
-            for thread in Path(f"/proc/{process.pid}/task").glob("*/schedstat"):
-                with suppress(OSError):
-                    total += int(thread.read_text().split()[0])
-        return total / 1e9
-
-    def memory(self) -> int:
-        return int(self.processes()[-1].memory_info().rss)
+        return cpu_seconds(self.processes())
 
     def stop(self) -> None:
         self._process.terminate()
@@ -170,62 +168,9 @@ class Vmauth(Server):
 
     def __init__(self, parent: Path, backend: Backend) -> None:
         super().__init__(parent)
-        users = [
-            {"bearer_token": k, "url_prefix": f"http://127.0.0.1:{backend.port}"} for k in KEYS
-        ]
+        url = f"http://127.0.0.1:{backend.port}"
+        users = [{"bearer_token": f"{KEY_PREFIX}{n}", "url_prefix": url} for n in range(TENANTS)]
         (config := self.folder / "auth.json").write_text(json.dumps({"users": users}))
         flags = [f"-auth.config={config}", f"-httpListenAddr=127.0.0.1:{self.port}"]
         vmauth = peers.program("vmauth", "victoria-metrics")
         self._start([vmauth, *flags], PROXY_CORES, peers.environment() | {"GOMAXPROCS": "1"})
-
-
-class Tidegate(Server):
-    """One worker with default settings. Each key has an organization, and each of those a quota."""
-
-    name = "tidegate"
-
-    def __init__(self, parent: Path, backend: Backend, *, metering: bool = True) -> None:
-        self.name = "tidegate" if metering else "unmetered"
-        super().__init__(parent)
-        self._admin, self.grpc_port = free_port(), free_port()
-        command = [Path(sys.executable).with_name("tidegate"), "serve", "--data-dir", self.folder]
-        command += ["--upstream", f"http://127.0.0.1:{backend.port}"]
-        for flag, port in (("", self.port), ("admin-", self._admin), ("grpc-", self.grpc_port)):
-            command += [f"--{flag}listen", f"127.0.0.1:{port}"]
-        env = {"TIDEGATE_ADMIN_TOKEN": _TOKEN, "METERING_ENABLED": str(metering)}
-        self._start(command, OTHER_CORES, os.environ | env)
-        self._await_port(self._admin)
-        for n, key in enumerate(KEYS):
-            organization = f"admin/organizations/org-{n}"
-            quota = {"capability": "telemetry.max_bytes_monthly", "limitValue": 10**15}
-            self._call("POST", "admin/organizations", {"id": f"org-{n}"})
-            self._call("POST", f"{organization}/projects", {"id": "main"})
-            self._call("POST", f"{organization}/projects/main/keys", {"key": key})
-            self._call("PUT", f"{organization}/entitlements", {"entitlements": [quota]})
-        for thread in self.processes()[-1].threads():
-            os.sched_setaffinity(thread.id, PROXY_CORES)
-
-    def processes(self) -> list[psutil.Process]:
-        (supervisor,) = super().processes()
-        return [supervisor, *(c for c in supervisor.children() if c.name() != "postgres")]
-
-    def ledger(self) -> tuple[int, int]:
-        """Events and bytes metered, over all tenants."""
-        events = size = 0
-        for n in range(len(KEYS)):
-            for row in self._call("GET", f"usage?organizationId=org-{n}&from=2000-01-01")["usage"]:
-                if row["type"].endswith(".bytes"):
-                    size += row["quantity"]
-                else:
-                    events += row["quantity"]
-        return events, size
-
-    def _call(self, method: str, path: str, body: object = None) -> Any:
-        request = urllib.request.Request(
-            f"http://127.0.0.1:{self._admin}/api/v1/{path}",
-            None if body is None else json.dumps(body).encode(),
-            {"Authorization": f"Bearer {_TOKEN}"},
-            method=method,
-        )
-        with _http.open(request, timeout=60) as reply:
-            return json.load(reply)
