@@ -160,3 +160,15 @@ def test_an_edited_body_goes_on_under_the_header_that_is_returned(encoding, pack
     wire, header = compress(BODY, encoding)
     assert decompress(wire, header, LIMIT) == BODY
     assert (wire == BODY) == (header == "") == (encoding in ("", "identity"))
+
+
+@pytest.mark.parametrize("sizes", [(9, 9), (9, 8), (8, 9), (9, 0), (0, 9)])
+def test_gzip_members_all_come_out_whatever_size_the_last_declares(sizes):
+    parts = [BODY[:size] for size in sizes]
+    assert decompress(b"".join(map(gzip.compress, parts)), "gzip", LIMIT) == b"".join(parts)
+
+
+@pytest.mark.parametrize("declared", [0, len(BODY) - 1, len(BODY) + 1, 2**32 - 1])
+def test_gzip_that_lies_about_its_size_is_malformed(declared):
+    wire = gzip.compress(BODY)[:-4] + declared.to_bytes(4, "little")
+    assert refusal(wire, "gzip").code == "request.malformed"

@@ -33,6 +33,8 @@ TEXTS = {
 }
 NUMBERS = {0: "info", 1: "debug", 8: "debug", 9: "info", 13: "warn", 20: "error", 21: "critical"}
 KINDS = ("gauge", "sum", "histogram", "exponential_histogram", "summary")
+# An unknown field. Short bodies are read log by log, and longer ones by column.
+PADDING = field(99, bytes(2048))
 
 items = st.tuples(
     st.sampled_from(list(TEXTS)), st.sampled_from(list(NUMBERS)), st.sampled_from(KINDS)
@@ -82,6 +84,7 @@ def test_the_count_equals_a_full_decode_in_every_encoding(signal, plan):
     snake = json_format.MessageToJson(request, preserving_proto_field_name=True).encode("utf-16")
     for codec, body in (
         (PROTOBUF[signal], request.SerializeToString()),
+        (PROTOBUF[signal], request.SerializeToString() + PADDING),
         (OTLP_JSON[signal], standard),
         (OTLP_JSON[signal], snake),
     ):
@@ -94,7 +97,8 @@ def test_the_count_equals_a_full_decode_in_every_encoding(signal, plan):
 def test_levels_of_a_large_batch_are_exact_with_any_text_among_the_usual(stranger):
     texts = ["INFO", "DEBUG", "WARNING", "ERROR", "FATAL"] * 8 + [stranger]
     request, events = build("logs", [("a", [[(text, 13, "") for text in texts]])])
-    census = PROTOBUF["logs"].count(request.SerializeToString())
+    request.resource_logs[0].scope_logs[0].log_records[0].time_unix_nano = 1
+    census = PROTOBUF["logs"].count(request.SerializeToString() + PADDING)
     assert census.levels == Counter(level for _, level in events)
 
 
@@ -120,6 +124,7 @@ POINT = field(1, b"")
 )
 def test_protobuf_cannot_hide_events(signal, body):
     check_three_events(PROTOBUF[signal], body)
+    check_three_events(PROTOBUF[signal], body + PADDING)
 
 
 @pytest.mark.parametrize(
@@ -179,7 +184,7 @@ def test_what_is_not_a_request_is_malformed(codec, body):
 def test_protobuf_of_too_many_parts_is_too_large(monkeypatch, signal, body):
     monkeypatch.setattr("tidegate.protocols.skeleton.MAX_MESSAGES", 2)
     with pytest.raises(Reject, match="too_large"):
-        PROTOBUF[signal].count(body)
+        PROTOBUF[signal].count(body + PADDING)
 
 
 def test_protobuf_nested_to_an_extreme_is_too_deep():

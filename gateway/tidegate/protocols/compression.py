@@ -24,8 +24,8 @@ MAX_MEMBERS: Final = 100_000
 
 _GZIP_MAGIC: Final = b"\x1f\x8b"
 _ZSTD_MAGIC: Final = b"\x28\xb5\x2f\xfd"
-# Neither can begin JSON text or an export request.
-_MAGICS: Final = (_GZIP_MAGIC, _ZSTD_MAGIC)
+# Neither magic can begin JSON text or an export request.
+_MAGIC_STARTS: Final = frozenset({_GZIP_MAGIC, _ZSTD_MAGIC[:2]})
 _SNAPPY_MAGIC: Final = b"\xff\x06\x00\x00sNaPpY"
 _LZ4_FRAME: Final = re.compile(rb"\x04\x22\x4d\x18|[\x50-\x5f]\x2a\x4d\x18")
 _LZ4_LENGTH: Final = re.compile(rb"\xff*[^\xff]")
@@ -60,7 +60,7 @@ class _Stream(Protocol):
 
 def decompress(wire: bytes, encoding: str, limit: int) -> bytes:
     """The body under a Content-Encoding header ("" for none), of at most `limit` bytes."""
-    if not encoding and not wire.startswith(_MAGICS) and len(wire) <= limit:
+    if not encoding and wire[:2] not in _MAGIC_STARTS and len(wire) <= limit:
         return wire
     for name in reversed(_layers(encoding) or _layers(sniff(wire))):
         try:
@@ -155,6 +155,14 @@ _RAW_STREAM: Final = partial(igzip_lib.IgzipDecompressor, igzip_lib.DECOMP_DEFLA
 
 
 def _gzip(wire: bytes, limit: int) -> bytes:
+    # RFC 1952, 2.3.1: a member ends with its size. Nearly every body is one member, which then
+    # inflates in one call, into a buffer that fits it.
+    size = int.from_bytes(wire[-4:], "little")
+    if size <= limit and size <= _MAX_STEP:
+        stream = _GZIP_STREAM()
+        body = stream.decompress(wire, size)
+        if stream.eof and not stream.unused_data:
+            return body
     return _members(_GZIP_STREAM, wire, limit, padded=True)
 
 

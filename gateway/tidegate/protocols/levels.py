@@ -1,6 +1,7 @@
 """The five levels, and how the words and numbers that senders use map to them."""
 
 import re
+from bisect import bisect_right
 from typing import Final
 
 LEVELS: Final = ("debug", "info", "warn", "error", "critical")
@@ -13,11 +14,13 @@ _WORDS: Final = {
     "err": "error",
     **dict.fromkeys(("emergency", "emerg", "alert", "crit", "fatal"), "critical"),
 }
-_SPELLINGS: Final = {
+SPELLINGS: Final = {
     spelling: level
     for word, level in _WORDS.items()
     for spelling in (word, word.upper(), word.title())
 }
+_NUMERIC: Final = (int, float)
+_THRESHOLDS: Final = (30, 40, 50, 60)
 _NUMBER: Final = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?")
 _SEVERITY_WORD: Final = re.compile(
     r"\b(?:trace|debug|info|warn|error|fatal|critical)", re.ASCII | re.IGNORECASE
@@ -29,14 +32,19 @@ SYSLOG_PRIORITIES: Final = ("critical",) * 3 + ("error", "warn", "info", "info",
 def level_of(value: object) -> str:
     """The level for a word, or for a number on the scale of pino and Bunyan. Else info."""
     if isinstance(value, str):
-        if level := _SPELLINGS.get(value) or _WORDS.get(value := value.strip().lower()):
+        if level := SPELLINGS.get(value) or _WORDS.get(value := value.strip().lower()):
             return level
         if not _NUMBER.fullmatch(value):
             return "info"
         value = float(value)
-    if isinstance(value, bool) or not isinstance(value, int | float) or value != value:
+    elif not isinstance(value, _NUMERIC) or type(value) is bool or value != value:
         return "info"
-    return LEVELS[(value >= 30) + (value >= 40) + (value >= 50) + (value >= 60)]
+    return LEVELS[bisect_right(_THRESHOLDS, value)]
+
+
+def number_of(level: str) -> int:
+    """A level on the scale of pino and Bunyan."""
+    return 20 + 10 * LEVELS.index(level)
 
 
 def level_of_severity_text(text: str) -> str:

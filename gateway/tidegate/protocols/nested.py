@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Final, NamedTuple
 
 from tidegate.protocols.codec import Census
-from tidegate.protocols.levels import LEVELS, level_of
+from tidegate.protocols.levels import level_of, number_of
 from tidegate.protocols.tally import each, service_name, tally
 
 Fields = dict[str, Any]
@@ -70,7 +70,7 @@ def put_level(fields: Fields, place: Place, level: str) -> None:
     """A number stays a number, so that it still fits the backend's mapping."""
     previous = value_at(fields, place)
     numeric = _is_scalar(previous) and not isinstance(previous, str)
-    put(fields, place, 20 + 10 * LEVELS.index(level) if numeric else level)
+    put(fields, place, number_of(level) if numeric else level)
 
 
 def _is_scalar(value: object) -> bool:

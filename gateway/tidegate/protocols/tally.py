@@ -27,19 +27,15 @@ def service_name(name: str) -> str:
 def tally(values: Iterable[K], name: Callable[[K], str]) -> dict[str, int]:
     """How many of the values go by each name."""
     # Comparing costs less than hashing, and most batches have one service.
-    if type(values) is list and _all_equal(values):
-        return {name(values[0]): len(values)}
+    if type(values) is list and values:
+        first, size = values[0], len(values)
+        if first == values[size // 2] == values[-1] and values.count(first) == size:
+            return {name(first): size}
     totals: dict[str, int] = {}
     for value, count in Counter(values).items():
         key = name(value)
         totals[key] = totals.get(key, 0) + count
     return totals
-
-
-def _all_equal(values: list[K]) -> bool:
-    if not values or not values[0] == values[len(values) // 2] == values[-1]:
-        return False
-    return values.count(values[0]) == len(values)
 
 
 def weigh(names: Iterable[str], weights: Iterable[int]) -> dict[str, int]:

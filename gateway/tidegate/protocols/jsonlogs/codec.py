@@ -37,9 +37,7 @@ class JsonLogs(Codec):
         jsontext.check_density(body)
         if skimmed := skim.SKIM.read(body):
             return skim.census(skimmed[1])
-        logs = [log for _, run in walk(body) for log in run]
-        services = tally(map(fields.read_service, logs), str)
-        return Census(len(logs), services, tally(map(fields.read_level, logs), str))
+        return _count_leniently(body)
 
     def decode(self, body: bytes) -> Document:
         return JsonDocument(body)
@@ -92,6 +90,12 @@ class UndeclaredJsonLogs(JsonLogs):
             raise Reason.UNSUPPORTED_TYPE.reject(
                 f"{reject.message} This route takes only JSON logs: {_ADVICE}."
             ) from None
+
+
+def _count_leniently(body: bytes) -> Census:
+    logs = [log for _, run in walk(body) for log in run]
+    services = tally(map(fields.read_service, logs), str)
+    return Census(len(logs), services, tally(map(fields.read_level, logs), str))
 
 
 CODEC: Final = JsonLogs()

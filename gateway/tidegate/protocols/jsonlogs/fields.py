@@ -7,7 +7,7 @@ from typing import Any, Final
 
 from tidegate.protocols import jsontext
 from tidegate.protocols.editing import EPOCH, Edits, as_message, from_message
-from tidegate.protocols.levels import LEVELS, SYSLOG_PRIORITIES, level_of
+from tidegate.protocols.levels import SYSLOG_PRIORITIES, level_of, number_of
 from tidegate.protocols.tally import UNKNOWN_SERVICE, service_name
 
 Fields = dict[str, Any]
@@ -101,7 +101,7 @@ def _write_level(fields: Fields, level: str) -> None:
         fields["PRIORITY"] = str(priority) if isinstance(fields["PRIORITY"], str) else priority
         if "level" not in fields:
             return
-    fields["level"] = 20 + 10 * LEVELS.index(level) if is_number(fields.get("level")) else level
+    fields["level"] = number_of(level) if is_number(fields.get("level")) else level
 
 
 def write_time(fields: Fields, key: str, time: datetime | None) -> None:

@@ -10,22 +10,24 @@ from typing import Annotated, Any, Final, Generic, Literal, TypeVar
 import msgspec
 from msgspec import UNSET, Meta, Raw, Struct, UnsetType, field
 
+from tidegate.protocols import words
 from tidegate.protocols.codec import Census
 from tidegate.protocols.jsonlogs.fields import read_level, read_service
 from tidegate.protocols.jsontext import STRICT_ERRORS, Absent
 from tidegate.protocols.latest import Latest
 from tidegate.protocols.levels import level_of
-from tidegate.protocols.tally import each, service_name, tally
+from tidegate.protocols.tally import each, service_name
+from tidegate.protocols.words import W, Word
 
 Shape = Literal["lines", "array", "envelope", "envelopes"]
 T = TypeVar("T")
 
 
-class _Named(Struct, gc=False):
+class _Named(Struct, Generic[W], gc=False):
     """A record that names its own service. Any other fails at once, and is read as `_Shipped`."""
 
     service: Annotated[str, Meta(min_length=1)]
-    level: str | int | None = None
+    level: W | int | None = None
     PRIORITY: Absent = 0
     logs: Absent = 0
 
@@ -81,7 +83,8 @@ def _reader(shape: Shape, head: Any) -> Callable[[bytes], list[Any]]:
 
 
 def _readers(*shapes: Shape) -> list[tuple[Shape, Callable[[bytes], list[Any]]]]:
-    return [(shape, _reader(shape, head)) for shape in shapes for head in (_Named, _Shipped)]
+    heads = _Named[Word], _Named[str], _Shipped
+    return [(shape, _reader(shape, head)) for shape in shapes for head in heads]
 
 
 _OPENING: Final = re.compile(rb'\s*(?:(\{\s*"logs")|(\[))')
@@ -94,8 +97,12 @@ _READERS: Final = {
 
 def _skim(body: bytes) -> tuple[Shape, list[Any]] | None:
     """The shape of a body and the head of each record, or None if it needs the lenient reader."""
-    opening = _OPENING.match(body)
-    for shape, read in _READERS[opening.lastindex if opening else None]:
+    if body[:7] == b'{"logs"':
+        readers = _READERS[1]
+    else:
+        opening = _OPENING.match(body)
+        readers = _READERS[opening.lastindex if opening else None]
+    for shape, read in readers:
         try:
             return shape, read(body)
         except msgspec.ValidationError:
@@ -109,20 +116,19 @@ SKIM: Final = Latest(_skim)
 
 
 def census(heads: list[Any]) -> Census:
-    events = len(heads)
-    if events and type(head := heads[0]) is _Named:
-        if events == 1:
-            return Census(1, {service_name(head.service): 1}, {level_of(head.level): 1})
-        # A comprehension reads a slot about 30 ns faster than attrgetter does.
-        services = tally([head.service for head in heads], service_name)
-        return Census(events, services, tally([head.level for head in heads], level_of))
-    services = {}
+    if heads and type(heads[0]) is _Named:
+        return words.census(heads)
+    return _shipped_census(heads)
+
+
+def _shipped_census(heads: list[_Shipped]) -> Census:
+    services: dict[str, int] = {}
     levels: dict[str, int] = {}
     for key, count in Counter(_shipped_keys(heads)).items():
         service, level = _identify(key)
         services[service] = services.get(service, 0) + count
         levels[level] = levels.get(level, 0) + count
-    return Census(events, services, levels)
+    return Census(len(heads), services, levels)
 
 
 def columns(heads: list[Any]) -> tuple[Iterable[str], Iterable[str]]:

@@ -78,11 +78,9 @@ class Otlp(Codec):
         self._rejected_key = NAMES[signal].rejected
 
     def accepted(self, reply: Reply, sent: int) -> int:
-        if not is_success(reply):
-            return 0
-        if reply.body in _PLAIN_SUCCESSES:
+        if reply.status == 200 and reply.body in _PLAIN_SUCCESSES:
             return sent
-        return sent - self._partial(reply, sent)[0]
+        return sent - self._partial(reply, sent)[0] if is_success(reply) else 0
 
     def report_drops(
         self, reply: Reply, document: Document | None, kept: list[Record], dropped: int, why: str

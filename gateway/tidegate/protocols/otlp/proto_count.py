@@ -1,4 +1,4 @@
-"""Counts an OTLP protobuf request on skeletons, with no Python code run per record."""
+"""Counts an OTLP protobuf request on skeletons, with no Python code per record but for a few."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -29,6 +29,8 @@ _VOCABULARY_OF: Final = {
 }
 # Searching saves about 70 ns a record and costs about 1 µs more to start.
 _SEARCH_FROM: Final = 16
+# A second parse costs as much as reading a dozen logs one by one, so a body this short gets one.
+_SHORT_BYTES: Final = _BULKY_EVENT_BYTES
 
 
 def _request(resources: str, scope: dict[str, tuple[int, str]], **more: Any) -> dict[str, Any]:
@@ -52,10 +54,15 @@ _POINTS: Final = _request(
     Metric={kind: (number, "Data") for kind, number in METRIC_KINDS.items()},
     Data={"points": (1, "repeated bytes")},
 )
-_TEXTS: Final = _request("Resource", {"log": (2, "Log")}, Log={"texts": (3, "repeated bytes")})
-_SEVERITIES: Final = _request(
-    "Resource", {"logs": (2, "repeated Log")}, Log={"number": (2, "int32"), "text": (3, "bytes")}
+# upb finds a field by index if all before it are declared, and otherwise by a search.
+_TEXTS: Final = _request(
+    "Resource",
+    {"log": (2, "Log")},
+    Log={"time": (1, "fixed64"), "number": (2, "int32"), "texts": (3, "repeated bytes")},
 )
+_SEVERITY: Final = {"number": (2, "int32"), "text": (3, "bytes")}
+_SEVERITIES: Final = _request("Resource", {"logs": (2, "repeated Log")}, Log=_SEVERITY)
+_LOGS: Final = _request("repeated Resource", {"logs": (2, "repeated Log")}, Log=_SEVERITY)
 _STATUSES: Final = skeletons(
     Scope={"spans": (2, "repeated Span")},
     Span={"status": (15, "Status")},
@@ -68,6 +75,7 @@ _NAMES: Final = skeletons(
 )
 
 _parse_records: Final = _RECORDS["Request"].FromString
+_parse_logs: Final = _LOGS["Request"].FromString
 _parse_points: Final = _POINTS["Request"].FromString
 _parse_texts: Final = _TEXTS["Request"].FromString
 _parse_severity: Final = _SEVERITIES["Log"].FromString
@@ -97,6 +105,8 @@ _SPAN_LEVELS: Final = Memo(_read_span_level)
 
 def count(signal: Signal, body: bytes) -> Census:
     try:
+        if signal == "logs" and len(body) <= _SHORT_BYTES:
+            return _count_few_logs(body)
         census = _count_points(body) if signal == "metrics" else _count_records(signal, body)
     except DecodeError as error:
         raise undecodable(error) from None
@@ -112,25 +122,38 @@ def scope_levels(signal: Signal, scope: bytes) -> list[str]:
     return _levels(_STATUSES["Scope"].FromString(scope), _SPAN_LEVELS.__getitem__)
 
 
+def _count_few_logs(body: bytes) -> Census:
+    events = 0
+    services: dict[str, int] = {}
+    levels: dict[str, int] = {}
+    for resource in _parse_logs(body).resources[:]:
+        logs = resource.scope.logs[:]
+        if resource.HasField("retired"):
+            logs += resource.retired.logs[:]
+        if size := len(logs):
+            service = SERVICES[b"".join(resource.resource[:])]
+            services[service] = services.get(service, 0) + size
+            events += size
+        for log in logs:
+            level = _TEXT_LEVELS[log.text] or level_of_severity("", log.number)
+            levels[level] = levels.get(level, 0) + 1
+    return Census(events, services, levels)
+
+
 def _count_records(signal: Signal, body: bytes) -> Census:
     events = 0
     services: dict[str, int] = {}
-    records: Any = ()
     for resource in _resources(_parse_records(body)):
-        found = resource.scope.records
-        size = len(found)
+        size = len(resource.scope.records)
         if resource.HasField("retired"):
             size += len(resource.retired.records)
         if size:
             service = SERVICES[b"".join(resource.resource[:])]
             services[service] = services.get(service, 0) + size
             events += size
-            records = found
     check_count(events, "events")
     if signal != "logs" or not events:
         return Census(events, services, {})
-    if events == 1 and records:
-        return Census(1, services, {_read_log_level(records[0]): 1})
     return Census(events, services, _levels_by_text(body, events) or _levels_by_record(body))
 
 
@@ -164,6 +187,8 @@ def _levels_by_text(body: bytes, events: int) -> dict[str, int] | None:
     if len(texts) != events or merged.HasField("retired"):
         return None
     if events >= _SEARCH_FROM and (usual := _VOCABULARY_OF.get(texts[0])):
+        column.ClearField("time")
+        column.ClearField("number")
         column.DiscardUnknownFields()
         if levels := _search(column.SerializeToString(), usual):
             return levels
