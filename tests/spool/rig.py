@@ -9,7 +9,7 @@ from tests.harness.backend import TENANT_HEADER
 SECRET = "backend-secret-0123"
 
 
-def spooling(new_node, backend, terms='spool_size = "1MB"', **options):
+def spooling(new_node, backend, terms='spool_size = "1MB"', plugin="", **options):
     config = f"""
 routes = [{{ query = {{ token = "{SECRET}" }} }}]
 [upstreams.default]
@@ -19,6 +19,8 @@ headers = {{ {TENANT_HEADER} = "{{organization}}", Authorization = "Bearer {SECR
 """
     node = new_node(backend=None, config=config, **options)
     node.backend = backend
+    if plugin:
+        (node.plugins_dir / "plugin.py").write_text(plugin)
     return node.start()
 
 

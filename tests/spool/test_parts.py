@@ -12,6 +12,7 @@ from tidegate.ingest.spool import lanes, letters
 from tidegate.ingest.spool.files import SpoolFolder
 from tidegate.ingest.spool.head import EXPIRED, REFUSED, Head, Verdict, corrections, encode
 from tidegate.ingest.spool.lanes import Lanes, Retry
+from tidegate.ingest.spool.receipts import Receipts
 from tidegate.ingest.spool.refunds import Refunds
 from tidegate.ingest.spool.shelf import Entry, Shelf, Stream
 from tidegate.stats import Stats
@@ -135,6 +136,7 @@ def test_corrections_move_events_and_bytes_and_a_resend_undoes_them():
 async def test_a_refund_that_a_crash_repeats_is_booked_once_in_the_batchs_month(tmp_path, database):
     (file,) = await filled(tmp_path / "up", 1)
     with closing(SpoolFile(file)) as opened:
+        Receipts(file).issue(1)
         opened.judge(1, encode(Verdict(THEN.timestamp(), 3, REFUSED, 400)))
     before_the_crash = file.read_bytes()
     for _ in range(2):
@@ -151,6 +153,21 @@ async def test_a_refund_that_a_crash_repeats_is_booked_once_in_the_batchs_month(
     moved = {total.reason: (total.events, total.bytes) for total in totals}
     assert moved == {"": (-7, -703), REFUSED: (7, 703)}
     assert letters.count(shelf.folder) == 1
+
+
+async def test_a_batch_whose_request_a_drain_cancelled_has_no_receipt(tmp_path):
+    entries = []
+    shelf = Shelf(tmp_path / "up", Stats(), lambda _, entry: entries.append(entry))
+    cancelled, stored = (shelf.add(HEAD, b"body", 1 << 30, 0) for _ in range(2))
+    cancelled.cancel()
+    receipts = (await stored).segment.receipts
+    receipts.issue((await stored).id)
+    await shelf.close()
+    assert [receipts.has(entry.id) for entry in entries] == [False, True]
+    # As if a crash came between deleting the segment and deleting its receipts.
+    shelf.folder.segments()[0].unlink()
+    await shelf.adopt()
+    assert list(shelf.folder.path.iterdir()) == []
 
 
 async def test_a_batch_that_keeps_failing_steps_aside_for_the_rest(monkeypatch):

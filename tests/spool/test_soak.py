@@ -73,6 +73,28 @@ def test_kills_among_refusals_refund_each_batch_once(new_node, backend):
     tenant.assert_metered(events)
 
 
+def test_kills_while_spooling_refund_only_what_was_charged(new_node, backend):
+    node, chance = spooling(new_node, backend, ROOMY), random.Random(3)
+    tenant = node.tenant()
+    assert tenant.send(1000).ok
+    answer(tenant, 503)
+    with Flood([tenant], [node], sizes=(1, 1)) as flood:
+        for _ in range(10):
+            flood.until(200, chance.randint(20, 60))
+            eventually(lambda: len(node.workers()) == 1)
+            node.workers()[0].kill()
+        flood.until(200, 20)
+    answer(tenant, 400)
+    settles_on(lambda: segments(node), [], 240)
+    dead = spool_command(node, "list", "--json")["deadLetters"]
+    refunded = sum(letter["refunded"] for letter in dead)
+    print(f"{len(flood.acknowledged)} acknowledged, {refunded} refunded, {len(dead)} stored")
+    assert len(flood.acknowledged) <= refunded == tenant.reasons()["rejected", "spool.refused"]
+    # Each kill can fall between one batch's charge and its receipt.
+    eventually(lambda: 1000 <= tenant.usage()[EVENTS] <= 1010)
+    print(tenant.usage()[EVENTS] - 1000, "charged and not refunded")
+
+
 def test_a_tenant_that_outruns_single_deliveries_still_leaves_the_spool(new_node, backend):
     async def slowly(*_):
         await asyncio.sleep(0.05)

@@ -2,8 +2,10 @@
 
 import gzip
 import json
+import os
 
 import pytest
+import requests
 
 from benchmarks import bodies
 from tests.harness import payloads
@@ -159,3 +161,47 @@ def test_after_kill_9_other_workers_deliver_all_but_the_damaged_batch(new_node):
         assert "is damaged" in node.output
     finally:
         backend.stop()
+
+
+def test_failures_that_the_spool_hides_from_senders_show_in_the_upstreams_metrics(node, tenant):
+    def counts():
+        failed = node.metric("upstream_failures_total", cause="error")
+        return failed - before[0], node.metric("upstream_duration_seconds_count") - before[1]
+
+    before = 0, 0
+    before = counts()
+    refused = answer(tenant, 503)
+    for _ in range(5):
+        assert tenant.send().ok
+    eventually(lambda: len(refused) > 1)
+    answer(tenant, 200)
+    settles_on(lambda: segments(node), [])
+    assert counts() == (len(refused), len(refused) + 5)
+
+
+DIES_BEFORE_THE_JOURNAL = """
+import os
+from tidegate import hookimpl
+from tidegate.sidecar.journal import Journal
+
+@hookimpl
+def before_ingest(batch):
+    if batch.event_count == 7:
+        Journal._write = lambda *_: os.kill(os.getpid(), 9)
+"""
+
+
+def test_a_batch_that_a_kill_left_uncharged_is_not_refunded(new_node, backend):
+    node = spooling(new_node, backend, plugin=DIES_BEFORE_THE_JOURNAL)
+    tenant = node.tenant()
+    assert tenant.send(20).ok
+    answer(tenant, 503)
+    assert tenant.send(3).ok
+    with pytest.raises(requests.ConnectionError):
+        tenant.send(7)
+    answer(tenant, 400)
+    settles_on(lambda: os.listdir(node.data_dir / "spool/default"), ["dead.sqlite"])
+    tenant.assert_metered(20)
+    assert tenant.reasons() == {("rejected", "spool.refused"): 3}
+    dead = spool_command(node, "list", "--json")["deadLetters"]
+    assert [(letter["events"], letter["refunded"]) for letter in dead] == [(3, 3), (7, 0)]

@@ -203,7 +203,7 @@ def _describe(id: str, head: Head | None) -> DeadLetter:
         head.path,
         head.encoding,
         head.events,
-        head.acknowledged - verdict.accepted,
+        head.acknowledged - verdict.accepted if head.installation else 0,
         verdict.status,
         verdict.message,
     )

@@ -22,7 +22,7 @@ from tidegate.logs import Throttle
 from tidegate.protocols.codec import Context, Reply
 from tidegate.protocols.endpoints import codec_at
 from tidegate.protocols.verdict import reply_body
-from tidegate.reasons import Reason, Reject
+from tidegate.reasons import BACKEND_PARTIAL, BACKEND_REFUSED, Reason, Reject
 from tidegate.settings.schema import Backend, Url
 from tidegate.stats import Series, Stats
 from tidegate_storage.database import Database
@@ -165,20 +165,27 @@ class Courier:
         limit = max(self._around.max_body_size, head.size, len(wire))
         body = await by_size(head.size, partial(codec.unpack, wire, head.encoding, limit))
         route = self._around.routes.select(head.organization_id, head.project_id, codec)
-        reply = await route.upstream.send(
-            Shipment(
-                head.method.encode(),
-                *route.address(head.path, head.query, head.encoding, headers),
-                wire,
-                body,
-                codec,
-                head.events,
-                head.organization_id,
-                head.project_id,
-                head.time,
-            )
+        shipment = Shipment(
+            head.method.encode(),
+            *route.address(head.path, head.query, head.encoding, headers),
+            wire,
+            body,
+            codec,
+            head.events,
+            head.organization_id,
+            head.project_id,
+            head.time,
         )
-        return reply, codec.accepted(reply, head.events)
+        sent = time.monotonic()
+        try:
+            reply = await route.upstream.send(shipment)
+        except Reject as reject:
+            route.timing.attempt(sent, reject.code, reject.status)
+            raise
+        accepted = codec.accepted(reply, head.events)
+        shortfall = BACKEND_PARTIAL if 200 <= reply.status < 300 else BACKEND_REFUSED
+        route.timing.attempt(sent, shortfall if accepted < head.events else None, reply.status)
+        return reply, accepted
 
     async def _write_off(self, entry: Entry, head: Head | None) -> None:
         if head is None:

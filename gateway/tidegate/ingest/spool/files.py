@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Final, TypeVar
 
 from tidegate.folder import try_lock
+from tidegate.ingest.spool.receipts import Receipts
 from tidegate_storage.spool import Damaged, SpoolFile
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,7 @@ class Segment:
 
     def __init__(self, path: Path, lock: int, on_damage: Callable[[], None]) -> None:
         self.file = SpoolFile(path)
+        self.receipts = Receipts(path)
         self.name = path.stem
         # The batches in it, whether waiting or judged.
         self.ids: set[int] = set()

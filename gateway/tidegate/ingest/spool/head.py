@@ -34,7 +34,7 @@ class Head(Struct, frozen=True, kw_only=True):
     project_id: str
     key_id: str
     tariff: int
-    # The database that it was metered in. Empty if metering was off.
+    # The database that it was metered in. Empty if it never was.
     installation: str
     time: float
     # When it joined the queue, which is later than `time` if it was resent.

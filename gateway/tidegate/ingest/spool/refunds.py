@@ -82,8 +82,11 @@ class Refunds:
             log.error("Spool %s: a batch in %s is too damaged to refund", shelf.name, segment.name)
             return
         head = decode_head(stored)
+        if not (charged := await shelf.run(lambda: segment.receipts.has(judged.id))):
+            # Nor does its dead letter move the ledger if it is resent.
+            head = replace(head, installation="")
         usage = corrections(head, verdict) if head.installation == self._installation() else []
-        events = [self._event(head, verdict)] if verdict.code else []
+        events = [self._event(head, verdict)] if verdict.code and charged else []
         try:
             async with self._database.connection() as connection:
                 await ledger.apply(

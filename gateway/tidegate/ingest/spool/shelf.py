@@ -13,6 +13,7 @@ from typing import Final, NamedTuple, TypeVar
 
 from msgspec import Struct
 
+from tidegate.ingest.spool import receipts
 from tidegate.ingest.spool.files import Segment, SpoolFolder
 from tidegate.ingest.spool.head import Head, decode_head, encode
 from tidegate.logs import Throttle
@@ -63,7 +64,7 @@ class _Offer(NamedTuple):
     wire: bytes
     # How large the spool may be with it.
     bound: int
-    stored: asyncio.Future[None]
+    stored: asyncio.Future[Entry]
 
 
 class Shelf:
@@ -109,7 +110,7 @@ class Shelf:
             expected = isinstance(error, OSError | SpoolError)
             log.error("Spool %s: %s", self.name, error, exc_info=None if expected else error)
 
-    def add(self, head: Head, wire: bytes, limit: int, held: int) -> asyncio.Future[None]:
+    def add(self, head: Head, wire: bytes, limit: int, held: int) -> asyncio.Future[Entry]:
         """Done once the batch is synced, or fails with `Reject`. `held` is its organization's.
 
         The last eighth is kept for organizations that hold at most a sixty-fourth.
@@ -125,7 +126,7 @@ class Shelf:
         self._remove_later()
 
     async def adopt(self) -> Adopted:
-        """Takes over the segments that no living process holds."""
+        """Takes over the segments that no living process holds, and syncs its own receipts."""
         return await self.run(self._adopt)
 
     async def close(self) -> None:
@@ -184,7 +185,7 @@ class Shelf:
             if stored.done():
                 continue
             if entry:
-                stored.set_result(None)
+                stored.set_result(entry)
             else:
                 self._refusals[self.name,] += 1
                 self.complain(SpoolError(f"it {cause}, so senders get 503"))
@@ -207,6 +208,8 @@ class Shelf:
             segment = self.folder.new_segment()
             self._segments[segment.file.path] = segment
         try:
+            if not segment.ids:
+                segment.receipts.create()
             ids = segment.use(lambda file: file.add(taken.values()))
             segment.ids.update(ids)
         finally:
@@ -246,6 +249,8 @@ class Shelf:
         with closing(segment):
             if not segment.ids:
                 segment.file.delete()
+                segment.receipts.delete()
+            segment.receipts.sync()
 
     def _drop_all(self) -> None:
         for segment in list(self._segments.values()):
@@ -253,6 +258,9 @@ class Shelf:
 
     def _adopt(self) -> Adopted:
         adopted = Adopted([], [])
+        receipts.sweep(self.folder.path)
+        for own in self._segments.values():
+            own.receipts.sync()
         if others := [path for path in self.folder.segments() if path not in self._segments]:
             # One worker takes them all, and so keeps their order.
             with self.folder.locked():

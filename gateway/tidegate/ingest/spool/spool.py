@@ -7,16 +7,16 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Final
 
-from tidegate.batch import Batch
+from tidegate.batch import Batch, Outcome
 from tidegate.folder import DataFolder
 from tidegate.ingest.budget import Budget
 from tidegate.ingest.routes import Route, Routes
 from tidegate.ingest.spool.courier import DOWN_CODES, DOWN_STATUSES, Courier, Surroundings, by_size
 from tidegate.ingest.spool.head import Head
-from tidegate.ingest.spool.shelf import Stream
+from tidegate.ingest.spool.shelf import Entry, Stream
 from tidegate.ingest.upstream.base import Shipment
 from tidegate.protocols.codec import Handshake, Reply
-from tidegate.reasons import Reject
+from tidegate.reasons import BACKEND_REFUSED, Reject
 from tidegate.settings.schema import Settings
 from tidegate.sidecar.tally import SERVICES_PER_PROJECT, largest_services
 from tidegate.stats import Labels, Series, Stats
@@ -51,6 +51,7 @@ class Spool:
             lambda: sidecar.tenants.installation,
             stats,
         )
+        self._journal = sidecar.journal
         self._metered = settings.metering.enabled
         self._couriers: dict[str, Courier] = {}
         self._tending: asyncio.Task[None] | None = None
@@ -74,25 +75,35 @@ class Spool:
         self, route: Route, shipment: Shipment, arrival: "Arrival", batch: Batch
     ) -> Reply:
         """The backend's reply or, once the batch is on the disk, the gateway's own."""
+        if (reply := await self._try_backend(route, shipment)) is not None:
+            return reply
+        batch._spooled = _not_stored
+        return await self._store(self._courier(route.spool), route, shipment, arrival, batch)
+
+    async def _try_backend(self, route: Route, shipment: Shipment) -> Reply | None:
+        """None if the batch is to be stored."""
         if not shipment.events:
             return await route.upstream.send(shipment)
         courier, codec = self._courier(route.spool), shipment.codec
-        lanes = courier.lanes
-        if not lanes or not (
+        if (lanes := courier.lanes) and (
             courier.silent
-            or lanes.holds_back(Stream(batch.organization_id, batch.project_id, codec.signal))
+            or lanes.holds_back(Stream(shipment.organization_id, shipment.project_id, codec.signal))
         ):
-            try:
-                reply = await route.upstream.send(shipment)
-            except Reject as reject:
-                if reject.code not in DOWN_CODES:
-                    raise
-                courier.silent = True
-            else:
-                courier.silent = False
-                if reply.status not in DOWN_STATUSES or codec.accepted(reply, shipment.events):
-                    return reply
-        return await self._store(courier, route, shipment, arrival, batch)
+            return None
+        sent = time.monotonic()
+        try:
+            reply = await route.upstream.send(shipment)
+        except Reject as reject:
+            if reject.code not in DOWN_CODES:
+                raise
+            courier.silent = True
+            route.timing.attempt(sent, reject.code, reject.status)
+            return None
+        courier.silent = False
+        if reply.status not in DOWN_STATUSES or codec.accepted(reply, shipment.events):
+            return reply
+        route.timing.attempt(sent, BACKEND_REFUSED, reply.status)
+        return None
 
     async def _store(
         self, courier: Courier, route: Route, shipment: Shipment, arrival: "Arrival", batch: Batch
@@ -104,9 +115,16 @@ class Spool:
             head = _head(route, shipment, arrival, batch, installation, acknowledged)
             limit = courier.terms.spool_size
             held = courier.lanes.held[head.organization_id]
-            await courier.shelf.add(head, shipment.wire, limit.bytes if limit else 0, held)
+            entry = await courier.shelf.add(head, shipment.wire, limit.bytes if limit else 0, held)
+            batch._spooled = partial(self._settled, entry)
             courier.count("stored", acknowledged)
         return reply
+
+    def _settled(self, entry: Entry, outcome: Outcome) -> None:
+        """The charge, then its receipt, then the reply: no refund is ever without its charge."""
+        if outcome.accepted:
+            self._journal.commit()
+            entry.segment.receipts.issue(entry.id)
 
     def _courier(self, name: str) -> Courier:
         if (courier := self._couriers.get(name)) is None:
@@ -142,6 +160,10 @@ async def stand_in(
         if (reply := await asked).status not in DOWN_STATUSES:
             return reply
     return handshake.answer(arrival.method, arrival.path, body)
+
+
+def _not_stored(_: Outcome) -> None:
+    pass
 
 
 def _head(
