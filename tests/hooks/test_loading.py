@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tidegate.hooks.registry import check_sections, discover
+from tidegate.hooks.discovery import check_sections, discover
 from tidegate.hooks.survey import survey
 from tidegate.settings.schema import Settings
 from tidegate.testing import PluginError, Sandbox, sample

@@ -4,8 +4,6 @@ import asyncio
 import gc
 import logging
 import time
-from collections import defaultdict
-from collections.abc import Iterable
 from inspect import isawaitable
 from pathlib import Path
 from typing import Final
@@ -14,82 +12,25 @@ from tidegate import audit
 from tidegate.audit import Action, Actor, storable
 from tidegate.condition import Fault
 from tidegate.hooks import sources
-from tidegate.hooks.conditions import conditions
+from tidegate.hooks.discovery import check_name, check_sections, discover, in_order, is_on, section
 from tidegate.hooks.dispatch import Dispatcher
 from tidegate.hooks.faults import pass_on_cancellation
 from tidegate.hooks.gateway import Services
 from tidegate.hooks.lastgood import LastGood
-from tidegate.hooks.loader import PluginError, Section, describe, load, misspelt
+from tidegate.hooks.loader import PluginError, describe, load
 from tidegate.hooks.plugin import Plugin
-from tidegate.hooks.sources import CORE, FileSource, InstalledSource, Source
+from tidegate.hooks.reporting import Costs, conditions
+from tidegate.hooks.sources import CORE, FileSource, Source
 from tidegate.hooks.watchdog import LOAD_SECONDS, Watchdog
 from tidegate.logs import Throttle
 from tidegate.settings.schema import Settings
-from tidegate.stats import Labels, Series, Stats
+from tidegate.stats import Series, Stats
 
 log = logging.getLogger(__name__)
 
 # A file is loaded once two scans in a row agree on it, so not while it is being written.
 _SCAN_SECONDS: Final = 0.4
 _BACKLOG_SECONDS: Final = 5.0
-_COSTS: Final = {
-    Series.PLUGIN_CALLS: "calls",
-    Series.PLUGIN_ERRORS: "errors",
-    Series.PLUGIN_SECONDS: "seconds",
-}
-
-
-def section(settings: Settings, name: str) -> Section:
-    return Section(settings.plugins.get(name, {}), settings.config or "settings")
-
-
-def discover(settings: Settings) -> list[Source]:
-    """Every plugin there is, in the order of their hooks. A file hides a bundled policy."""
-    try:
-        files = sources.in_folder(Path(settings.plugins_dir)) if settings.plugins_dir else []
-    except OSError as error:
-        raise PluginError(f"plugins_dir: cannot read {error.filename}: {error.strerror}") from None
-    found: dict[str, Source] = {}
-    candidates: list[Source] = [*files, *sources.installed()]
-    for source in candidates:
-        first = found.setdefault(source.name, source)
-        if first is not source:
-            _check_name(first, source)
-    return list(found.values())
-
-
-def _check_name(source: Source, rival: Source | None) -> None:
-    if rival is not None and (rival.name in CORE or not rival.bundled):
-        raise PluginError(f"{source.origin}: the name {source.name} is taken by {rival.origin}")
-
-
-def is_on(source: Source, settings: Settings) -> bool:
-    """Bundled policies are off until configured. The core three follow their own settings."""
-    if source.name in CORE:
-        if source.name in settings.plugins:
-            raise PluginError(f"{settings.config}: plugins.{source.name}: it takes no settings")
-        if source.name == "quota":
-            return settings.quota.evaluator_enabled and settings.metering.enabled
-        return source.name != "metering" or settings.metering.enabled
-    if source.bundled and source.name not in settings.plugins:
-        return False
-    return section(settings, source.name).options(source.name).enabled
-
-
-def check_sections(settings: Settings, found: list[Source]) -> None:
-    """A section may wait for a file to be dropped in, but a typo must not leave a policy off."""
-    names = {source.name for source in found}
-    for name in settings.plugins.keys() - names:
-        place = f"{settings.config}: plugins.{name}: there is no such plugin"
-        if meant := misspelt(name, names - settings.plugins.keys()):
-            raise PluginError(f"{place}; did you mean {meant}?")
-        section(settings, name).options(name)
-        log.warning("%s yet", place)
-
-
-def in_order(plugins: Iterable[Plugin]) -> list[Plugin]:
-    """Files by name, and then what is installed, by name."""
-    return sorted(plugins, key=lambda p: (isinstance(p.source, InstalledSource), p.name))
 
 
 class Registry:
@@ -115,9 +56,7 @@ class Registry:
         self._watchdog = Watchdog()
         self._scanner: asyncio.Task[None] | None = None
         self._folder_log = Throttle()
-        self._retired = {series: defaultdict[Labels, float](float) for series in _COSTS}
-        for series in _COSTS:
-            stats.watch(series, lambda series=series: self._costs(series))  # type: ignore[misc]
+        self._costs = Costs(stats, lambda: (*self._plugins.values(), *self._retiring))
         stats.watch(Series.PLUGINS_BROKEN, lambda: {(): len(self._broken)})
         stats.describe(lambda: conditions(self._plugins, self._broken))
 
@@ -238,7 +177,7 @@ class Registry:
         self._tried[name], source = files, files[0]
         try:
             for rival in (*files[1:], self._installed.get(name)):
-                _check_name(source, rival)
+                check_name(source, rival)
             if self._last_good.was_fatal(source):
                 raise PluginError(f"{source.origin}: a worker died while loading it")
             if is_on(source, self._settings):
@@ -305,8 +244,7 @@ class Registry:
         except PluginError as error:
             log.error("Plugin %s failed in shutdown: %s", plugin.name, error)
         if self._retiring.pop(plugin, None):
-            for series, totals in self._retired.items():
-                _add_costs(totals, plugin, series)
+            self._costs.retire(plugin)
             _free_soon()
         sources.unload(plugin.target)
 
@@ -329,23 +267,10 @@ class Registry:
         )
         self._services.recorder.add_audit(event)
 
-    def _costs(self, series: Series) -> dict[Labels, float]:
-        totals = self._retired[series].copy()
-        for plugin in (*self._plugins.values(), *self._retiring):
-            if plugin.name not in CORE or series is Series.PLUGIN_ERRORS:
-                _add_costs(totals, plugin, series)
-        return totals
-
 
 def _free_soon() -> None:
     """A module's variables are in a cycle with its functions, and a worker seldom collects."""
     asyncio.get_running_loop().call_later(_SCAN_SECONDS, gc.collect)
-
-
-def _add_costs(totals: defaultdict[Labels, float], plugin: Plugin, series: Series) -> None:
-    for hook in plugin.hooks:
-        if hook.name.endswith("_ingest"):
-            totals[plugin.name, hook.name] += getattr(hook, _COSTS[series])
 
 
 async def run_lifecycle(plugin: Plugin, name: str) -> None:

@@ -6,9 +6,9 @@ from typing import Literal, cast
 
 import msgspec
 
+from tidegate.hooks.discovery import check_sections, discover, is_on, section
 from tidegate.hooks.gateway import Services
 from tidegate.hooks.loader import PluginError, load
-from tidegate.hooks.registry import check_sections, discover, is_on, section
 from tidegate.hooks.sources import CORE
 from tidegate.settings.schema import Settings
 

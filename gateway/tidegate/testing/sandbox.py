@@ -17,11 +17,12 @@ from tidegate.entitlements.book import Book
 from tidegate.entitlements.capabilities import BUILT_IN
 from tidegate.entitlements.rates import Buckets
 from tidegate.hooks import sources
+from tidegate.hooks.discovery import in_order
 from tidegate.hooks.dispatch import Dispatcher
 from tidegate.hooks.gateway import Services
 from tidegate.hooks.loader import PluginError, Section, assemble, load
 from tidegate.hooks.plugin import Plugin
-from tidegate.hooks.registry import in_order, run_lifecycle
+from tidegate.hooks.registry import run_lifecycle
 from tidegate.hooks.sources import CORE, FileSource
 from tidegate.ingest.admission import Admission
 from tidegate.ingest.intake import Intake

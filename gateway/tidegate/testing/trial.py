@@ -11,7 +11,7 @@ from typing import Any, Final, Literal, cast
 import msgspec
 
 from tidegate.errors import OperatorError
-from tidegate.hooks.registry import discover
+from tidegate.hooks.discovery import discover
 from tidegate.hooks.sources import CORE, FileSource
 from tidegate.hooks.watchdog import Watchdog
 from tidegate.protocols import compression, jsontext
