@@ -16,7 +16,8 @@ from msgspec import inspect
 
 from tidegate.errors import OperatorError
 from tidegate.settings import routing
-from tidegate.settings.schema import DEFAULT_UPSTREAM, SLUG_PATTERN, PemFile, Settings, Spelled
+from tidegate.settings.schema import DEFAULT_UPSTREAM, SLUG_PATTERN, Settings
+from tidegate.settings.values import PemFile, Spelled
 
 T = TypeVar("T")
 Table = dict[str, Any]
