@@ -11,8 +11,8 @@ from tidegate.control.entitlements import Number, number
 from tidegate.control.plane import Plane, now
 from tidegate.control.shapes import Amount, Body, Refusal, Shape, TenantQuery, Text
 from tidegate.entitlements import capabilities, quotas
+from tidegate.entitlements.aggregation import percent_of
 from tidegate.entitlements.capabilities import Capability, Kind
-from tidegate.entitlements.quotas import QUOTAS
 from tidegate.entitlements.windows import midnight
 from tidegate.settings.schema import Slug
 from tidegate_storage import alerts, entitlements, leases, tenants, webhooks
@@ -71,20 +71,24 @@ async def capability_use(plane: Plane, tenant: TenantQuery) -> list[CapabilityUs
 
 
 async def uses(
-    connection: Connection, organization_id: str, project_id: str
+    connection: Connection, organization_id: str, project_id: str, only: str | None = None
 ) -> list[CapabilityUse]:
-    """For a project, its own quotas: those of its organization apply as well."""
+    """Of all, or of the one named. A project has its own quotas: its organization's apply too."""
     ids = (organization_id, project_id)
-    terms, found = await entitlements.in_force(connection, *ids), await _quotas(connection, *ids)
-    for c in capabilities.BUILT_IN.values():
+    wanted = [c for c in capabilities.BUILT_IN.values() if only in (None, c.name)]
+    terms = await entitlements.in_force(connection, *ids)
+    found = await _quotas(connection, *ids, [c.name for c in wanted if c.kind == "quota"])
+    for c in wanted:
         if c.kind == "limit" and c != capabilities.AUDIT_DAYS and (c.per_project or not project_id):
             current = await _COUNTS[c](connection, *ids) if c in _COUNTS else 0
-            found.append(_use(c, terms.get(c.name) or gates.default(c), Decimal(current), None))
-    if not project_id:
+            found.append(_use(c, terms.get(c.name) or gates.default(c), Decimal(current)))
+    if not project_id and only not in capabilities.BUILT_IN:
         registry = await gates.registry(connection)
-        for gauge in await reported.gauges(connection, organization_id, now()):
+        for gauge in await reported.gauges(connection, organization_id, now(), only):
             c = registry[gauge.capability]
-            found.append(_use(c, terms.get(c.name) or gates.default(c), gauge.used, gauge.end))
+            term = terms.get(c.name) or gates.default(c)
+            grace = percent_of(term.limit or Decimal(0), term.grace_percent)
+            found.append(_use(c, term, gauge.used, gauge.end, grace=grace))
     return found
 
 
@@ -102,9 +106,7 @@ async def check(plane: Plane, asked: Check) -> Allowed:
         if (kind == "quota" or capability in _COUNTS) and scopes[0] and asked.current is None:
             scopes.insert(0, "")
         for scope in scopes:
-            use = {u.capability: u for u in await uses(connection, organization_id, scope)}.get(
-                name
-            )
+            use = next(iter(await uses(connection, organization_id, scope, name)), None)
             current = asked.current if asked.current is not None else use.current if use else 0
             if use and kind == "quota":
                 _require_rest(capability, use, current, asked.adding)
@@ -123,19 +125,22 @@ def _require_rest(quota: Capability, use: CapabilityUse, current: Number, adding
 
 
 async def _quotas(
-    connection: Connection, organization_id: str, project_id: str
+    connection: Connection, organization_id: str, project_id: str, names: list[str]
 ) -> list[CapabilityUse]:
+    if not names:
+        return []
     moment, ids = now(), (organization_id, project_id)
     own = await entitlements.of_tenant(connection, *ids, moment)
-    limits = [own.get(name) or Entitlement(*ids, name, None) for name in QUOTAS]
+    limits = [own.get(name) or Entitlement(*ids, name, None) for name in names]
     measures = [quotas.measure(e, moment.timestamp()) for e in limits]
     found = []
     for e, m, used in zip(limits, measures, await leases.used(connection, measures), strict=True):
         limit = None if e.limit is None else Decimal(e.limit)
         term = Term(e.capability, None, limit, e.mode, e.grace_percent)
         cap = Decimal(quotas.cap(e, m.account, moment.timestamp()))
-        capability = capabilities.BUILT_IN[e.capability]
-        found.append(_use(capability, term, Decimal(used), midnight(m.window_end), cap))
+        grace = Decimal(quotas.grace(e.limit or 0, e.grace_percent))
+        capability, end = capabilities.BUILT_IN[e.capability], midnight(m.window_end)
+        found.append(_use(capability, term, Decimal(used), end, grace=grace, cap=cap))
     return found
 
 
@@ -143,14 +148,15 @@ def _use(
     capability: Capability,
     term: Term,
     used: Decimal,
-    resets_at: datetime | None,
+    resets_at: datetime | None = None,
+    *,
+    grace: Decimal = Decimal(0),
     cap: Decimal | None = None,
 ) -> CapabilityUse:
+    """`cap` is the limit and its grace, unless it is given with top-ups."""
     state: State = "unlimited"
     if term.limit is not None:
-        grace = term.limit * term.grace_percent / 100
         cap = term.limit + grace if cap is None else cap
-        grace = grace if capability.reported else Decimal(int(grace))
         full: State = "blocked" if term.mode == "enforce" else "over"
         state = full if used >= cap else "grace" if used >= cap - grace else "ok"
     return CapabilityUse(

@@ -19,7 +19,7 @@ from tidegate.control.billing import Cost
 from tidegate.control.budgets import BudgetTerms, hard_caps, proposed
 from tidegate.control.plane import Plane, now
 from tidegate.control.shapes import Amount, Body, Invalid, Moment, Shape, Text, span
-from tidegate.entitlements.quotas import ALL, QUOTAS
+from tidegate.entitlements.quotas import ALL, QUOTAS, grace
 from tidegate.entitlements.windows import Window, midnight
 from tidegate.settings.load import suggest
 from tidegate.settings.schema import Slug
@@ -186,7 +186,7 @@ async def _set_up(connection: Connection, organization_id: str, proposal: Propos
     plan_limits, plan_budget, not_simulated = await _plan(connection, proposal.plan)
     limits = {(n.capability, n.project_id): n for n in (*plan_limits, *proposal.limits)}
     blocking = [
-        Limit(ALL[name], project or "", n.limit_value * (100 + n.grace_percent) // 100)
+        Limit(ALL[name], project or "", n.limit_value + grace(n.limit_value, n.grace_percent))
         for (name, project), n in limits.items()
     ]
     hard = {(c.product, c.period): c for c in await hard_caps(connection, organization_id)}

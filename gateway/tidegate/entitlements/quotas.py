@@ -121,11 +121,16 @@ def top_ups(entitlement: Entitlement, account: Account, now: float) -> Iterator[
             yield top_up
 
 
+def grace(limit: int, percent: int) -> int:
+    """How far past its limit a quota may go, rounded down."""
+    return limit * percent // 100
+
+
 def cap(entitlement: Entitlement, account: Account, now: float) -> int:
     """The most that the account may reach: the limit, its grace, and the top-ups in force."""
     if entitlement.limit is None:
         return LARGEST
     if ALL[entitlement.capability].kind == "budget":
         return entitlement.limit
-    graced = entitlement.limit * (100 + entitlement.grace_percent) // 100
+    graced = entitlement.limit + grace(entitlement.limit, entitlement.grace_percent)
     return min(LARGEST, graced + sum(t.amount for t in top_ups(entitlement, account, now)))
