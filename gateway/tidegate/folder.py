@@ -5,6 +5,7 @@ import os
 import stat
 from contextlib import suppress
 from pathlib import Path
+from threading import Lock
 from typing import Final
 
 from tidegate.settings.load import SettingsError
@@ -12,6 +13,8 @@ from tidegate.settings.schema import Settings
 from tidegate_storage.embedded import embedded_url
 
 _DEFAULT: Final = "tidegate-data"
+# A write whose task was cancelled runs on in its thread, beside the next one to the same draft.
+_REPLACING: Final = Lock()
 
 
 class DataFolder:
@@ -74,13 +77,14 @@ def try_lock(path: Path) -> int | None:
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """Readers find the old content or the new, whole, also after a power cut."""
+    """Readers find the old content or the new, whole, also after a power cut. Thread-safe."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with _REPLACING:
+        try:
+            with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
