@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from cyclopts import App, Parameter
 
 from tidegate.billing import money, prices
+from tidegate.cli import options
 from tidegate.cli.common import HERE, AsJson, Where, tenant
 from tidegate.cli.output import print_csv, print_json, print_table
 from tidegate.control import billing, budgets
@@ -14,7 +15,6 @@ from tidegate.control.billing_shapes import Bill, BillQuery, EstimateRequest
 from tidegate.control.budgets import ProjectBilling, ProjectBillingChange
 from tidegate.control.plane import Plane
 from tidegate.control.shapes import Invalid, parse
-from tidegate.quantities import parse_quantity
 
 app = App(name="billing", help="Show what usage costs, export statements, and estimate.")
 
@@ -159,10 +159,7 @@ def _item(text: str) -> dict[str, str]:
     if not equals or len(days) > 2:
         raise Invalid(f"items: Expected PRODUCT=QUANTITY[:HOT_DAYS[:COLD_DAYS]], not {text!r}")
     if quantity[-1:].isalpha():
-        try:
-            count = parse_quantity(quantity, in_bytes=product != "metrics")
-        except ValueError as error:
-            raise Invalid(f"{product}: {error}") from None
+        count = options.quantity(product, quantity, in_bytes=product != "metrics")
         quantity = money.text(
             prices.in_units("metrics" if product == "metrics" else "logs", count), 0
         )

@@ -3,12 +3,13 @@
 import json
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Final
+from typing import Any, Final
 
 import msgspec
-from cyclopts import App, Parameter
+from cyclopts import App
 
 from tidegate.cli.common import HERE, AsJson, Where, tenant
+from tidegate.cli.options import OptionalAmount, Pairs, pairs
 from tidegate.cli.output import print_json, print_table
 from tidegate.control import budgets, figures
 from tidegate.control.budgets import BudgetInForce, BudgetTerms
@@ -21,9 +22,6 @@ app = App(name="budget", help="Set and show an organization's budget and prices.
 
 _LARGEST_FILE: Final = 1 << 20
 
-Number = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
-Pairs = Annotated[list[str] | None, Parameter(negative="")]
-
 
 @app.command(name="set")
 def set_budget(
@@ -31,10 +29,10 @@ def set_budget(
     /,
     *,
     file: Path | None = None,
-    amount: Number = None,
+    amount: OptionalAmount = None,
     period: Period | None = None,
     currency: str | None = None,
-    on_demand_multiplier: Number = None,
+    on_demand_multiplier: OptionalAmount = None,
     price: Pairs = None,
     as_json: AsJson = False,
     where: Where = HERE,
@@ -104,16 +102,6 @@ def read_budget(file: Path) -> dict[str, Any]:
     if not isinstance(written, dict):
         raise Invalid(f"{file}: Expected an object with amount, period and prices")
     return written
-
-
-def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for pair in given or ():
-        name, equals, value = (part.strip() for part in pair.partition("="))
-        if not equals or name in found:
-            raise Invalid(f"--{flag}: Expected NAME=AMOUNT, each name once, not {pair!r}")
-        found[name] = value
-    return found
 
 
 def _print(budget: BudgetInForce, as_json: bool) -> None:

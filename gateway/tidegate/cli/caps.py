@@ -1,20 +1,16 @@
 """Commands for soft and hard caps."""
 
-from typing import Annotated
-
-from cyclopts import App, Parameter
+from cyclopts import App
 
 from tidegate.cli.common import HERE, AsJson, Where, tenant
+from tidegate.cli.options import OptionalAmount, quantity
 from tidegate.cli.output import amount, print_json, print_table
 from tidegate.control import caps
 from tidegate.control.caps import BlockingChange, CapChanges, Caps, CapUse
 from tidegate.control.shapes import Invalid, parse
-from tidegate.quantities import parse_quantity
 from tidegate_storage.caps import Blocking, Product
 
 app = App(name="caps", help="Set and show soft and hard caps, and choose where ingest stops.")
-
-Quantity = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
 
 @app.command(name="set")
@@ -23,8 +19,8 @@ def set_caps(
     product: Product,
     /,
     *,
-    daily: Quantity = None,
-    monthly: Quantity = None,
+    daily: OptionalAmount = None,
+    monthly: OptionalAmount = None,
     project: str | None = None,
     as_json: AsJson = False,
     where: Where = HERE,
@@ -41,7 +37,7 @@ def set_caps(
         Set this project's soft cap.
     """
     given = [
-        {"product": product, "period": period, "amount": _quantity(flag, text, product)}
+        {"product": product, "period": period, "amount": _amount(flag, text, product)}
         for period, flag, text in (("day", "--daily", daily), ("month", "--monthly", monthly))
         if text is not None
     ]
@@ -85,13 +81,10 @@ def block(
     print_json(choice) if as_json else print(_describe(choice))
 
 
-def _quantity(flag: str, text: str, product: Product) -> int | None:
+def _amount(flag: str, text: str, product: Product) -> int | None:
     if text.lower() in ("unlimited", "none", "null"):
         return None
-    try:
-        return parse_quantity(text, in_bytes=product != "metrics")
-    except ValueError as error:
-        raise Invalid(f"{flag}: {error}") from None
+    return quantity(flag, text, in_bytes=product != "metrics")
 
 
 def _print(report: Caps, as_json: bool) -> None:

@@ -1,35 +1,31 @@
 """Commands for gates, limits and top-ups."""
 
-from typing import Annotated
+from functools import partial
 
-from cyclopts import App, Parameter
+from cyclopts import App
 
 from tidegate.cli.common import HERE, AsJson, Where, tenant
+from tidegate.cli.options import Amount, quantity
 from tidegate.cli.output import amount, print_json, print_table
 from tidegate.control import capability_use, entitlements, meters, top_ups
 from tidegate.control.capability_use import CapabilityUse, Check
 from tidegate.control.entitlements import EntitlementChanges, Entitlements, Gate, spelled
 from tidegate.control.meters import NewMeter
 from tidegate.control.plane import Plane
-from tidegate.control.shapes import Invalid, TenantQuery, parse
+from tidegate.control.shapes import TenantQuery, parse
 from tidegate.control.top_ups import NewTopUp, require_quota
 from tidegate.entitlements.capabilities import BUILT_IN
-from tidegate.entitlements.quotas import QUOTAS
-from tidegate.quantities import parse_quantity
 from tidegate_storage.meters import Aggregation, ResetAnchor, ResetPeriod
 from tidegate_storage.rows import Mode
 
 app = App(name="limits", help="Set, show, check and top up gates, limits and quotas.")
 
 
-Quantity = Annotated[str, Parameter(allow_leading_hyphen=True)]
-
-
 @app.command(name="set")
 def set_limit(
     organization: str,
     capability: str,
-    limit: Quantity,
+    limit: Amount,
     /,
     *,
     project: str | None = None,
@@ -119,7 +115,7 @@ def define(
 def top_up(
     organization: str,
     capability: str,
-    extra: Quantity,
+    extra: Amount,
     /,
     *,
     project: str | None = None,
@@ -136,16 +132,14 @@ def top_up(
     expires_at
         An ISO time. The default, and the latest, is the end of the quota's present day or month.
     """
-    given = {
-        "capability": capability,
-        "amount": _quantity(capability, extra),
-        "expiresAt": expires_at,
-    }
+    in_bytes = require_quota("capability", capability).in_bytes
+    adding = quantity(capability, extra, in_bytes=in_bytes)
+    given = {"capability": capability, "amount": adding, "expiresAt": expires_at}
     new, whose = parse(given, NewTopUp), tenant(organization, project)
     made = where.run(lambda plane: top_ups.top_up(plane, *whose.ids, new))
     if as_json:
         return print_json(made)
-    added = amount(made.amount, in_bytes=QUOTAS[capability].in_bytes)
+    added = amount(made.amount, in_bytes=in_bytes)
     return print_table(("Top-up", ">Amount", "Expires"), [(made.id, added, made.expires_at)])
 
 
@@ -156,15 +150,14 @@ def revoke_top_up(id: str, /, *, as_json: AsJson = False, where: Where = HERE) -
     print_json(gone) if as_json else print(f"Revoked top-up {gone.id}.")
 
 
-def _quantity(capability: str, text: str) -> int:
-    try:
-        return parse_quantity(text, in_bytes=require_quota("capability", capability).in_bytes)
-    except ValueError as error:
-        raise Invalid(f"{capability}: {error}") from None
-
-
 async def _read(plane: Plane, whose: TenantQuery) -> tuple[Entitlements, list[CapabilityUse]]:
     return await entitlements.of(plane, whose), await capability_use.capability_use(plane, whose)
+
+
+def _figure(n: float | None, *, in_bytes: bool) -> str:
+    if n is None:
+        return "unlimited"
+    return amount(int(n), in_bytes=True) if in_bytes else f"{n:,}"
 
 
 def _print(found: Entitlements, uses: list[CapabilityUse], as_json: bool, only: str = "") -> None:
@@ -175,16 +168,7 @@ def _print(found: Entitlements, uses: list[CapabilityUse], as_json: bool, only: 
     rows = []
     for name, value in values.items():
         use, in_bytes = by_name.get(name), name in BUILT_IN and BUILT_IN[name].in_bytes
-
-        def text(n: float | None, in_bytes: bool = in_bytes) -> str:
-            return (
-                "unlimited"
-                if n is None
-                else amount(int(n), in_bytes=True)
-                if in_bytes
-                else f"{n:,}"
-            )
-
+        text = partial(_figure, in_bytes=in_bytes)
         limit = ("on" if value.enabled else "off") if isinstance(value, Gate) else text(value.limit)
         rest = (
             (text(use.cap), use.mode, use.state, use.resets_at)

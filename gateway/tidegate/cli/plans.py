@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import msgspec
 from cyclopts import App, Parameter
 
-from tidegate.cli.budgets import Number, Pairs, pairs
 from tidegate.cli.common import HERE, AsJson, Where, tenant
+from tidegate.cli.options import OptionalAmount, Pairs, pairs
 from tidegate.cli.output import amount, print_csv, print_json, print_table
 from tidegate.control import gates, plans, subscription_history, subscriptions, terms
 from tidegate.control.access import Role
@@ -34,9 +34,9 @@ def set_plan(
     name: str | None = None,
     period: Period | None = None,
     limit: Pairs = None,
-    budget: Number = None,
+    budget: OptionalAmount = None,
     currency: str | None = None,
-    on_demand_multiplier: Number = None,
+    on_demand_multiplier: OptionalAmount = None,
     price: Pairs = None,
     no_budget: Flag = False,
     as_json: AsJson = False,

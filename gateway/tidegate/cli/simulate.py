@@ -6,15 +6,16 @@ from pathlib import Path
 from cyclopts import App
 
 from tidegate.cli.billing import shown
-from tidegate.cli.budgets import Number, Pairs, pairs, read_budget
+from tidegate.cli.budgets import read_budget
 from tidegate.cli.common import HERE, AsJson, End, Start, Where, tenant
+from tidegate.cli.options import OptionalAmount, Pairs, pairs, quantity
 from tidegate.cli.output import print_json, print_table
 from tidegate.control import simulation
 from tidegate.control.billing import Cost
 from tidegate.control.shapes import Invalid, parse
 from tidegate.control.simulation import Crossing, Proposal, Simulation, Volume
 from tidegate.entitlements.quotas import QUOTAS
-from tidegate.quantities import format_bytes, parse_quantity
+from tidegate.quantities import format_bytes
 from tidegate_storage.caps import CapPeriod
 from tidegate_storage.terms import Signal
 
@@ -26,7 +27,7 @@ def simulate(
     organization: str = "default",
     /,
     *,
-    cap: Number = None,
+    cap: OptionalAmount = None,
     product: Signal = "logs",
     period: CapPeriod = "day",
     limit: Pairs = None,
@@ -72,7 +73,7 @@ def simulate(
     ]
     caps = []
     if cap:
-        amount = _quantity("--cap", cap, in_bytes=product != "metrics")
+        amount = quantity("--cap", cap, in_bytes=product != "metrics")
         caps.append({"product": product, "period": period, "amount": amount, **whose})
     given = {"from": start, "to": end, "plan": plan, "limits": limits, "caps": caps}
     choices = {"blockAtHardCap": block, "blockAtBudget": block}
@@ -83,14 +84,7 @@ def simulate(
 
 def _limit(name: str, text: str) -> int:
     simulation.require_replayable("--limit", name)
-    return _quantity(name, text, in_bytes=QUOTAS[name].in_bytes)
-
-
-def _quantity(name: str, text: str, *, in_bytes: bool) -> int:
-    try:
-        return parse_quantity(text, in_bytes=in_bytes)
-    except ValueError as error:
-        raise Invalid(f"{name}: {error}") from None
+    return quantity(name, text, in_bytes=QUOTAS[name].in_bytes)
 
 
 def _print(found: Simulation) -> None:
