@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import Final, Literal, NamedTuple
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from tidegate_storage.aging import Aged
 from tidegate_storage.database import Connection
@@ -27,7 +27,7 @@ OLD: Final = Aged(
 
 class Attempt(Struct, frozen=True, rename="camel"):
     time: datetime
-    milliseconds: int
+    milliseconds: int = field(name="latencyMs")
     status_code: int | None
     # None if it succeeded.
     error: str | None

@@ -97,15 +97,15 @@ async def test_a_plan_brings_its_quotas_and_prices(books):
     }
     plan = {"id": "team", "entitlements": entitlements, "budget": budget}
     assert (await books.client.post("/api/v1/admin/plans", json=plan)).status == 201
-    found = await simulate(books, plan="team")
+    found = await simulate(books, planId="team")
     assert crossings(found["blocks"]) == [("ingestion.max_bytes_daily", "04-01T14:37", "04-02", 4)]
     assert found["cost"] == {"currency": "USD", "spent": "4.10", "onDemand": "2.10"}
     assert found["notSimulated"] == ["storage.max_bytes"]
-    assert (await simulate(books, 400, plan="none"))["error"].startswith("plan: ")
+    assert (await simulate(books, 400, planId="none"))["error"].startswith("planId: ")
 
     token = await books.call("POST", "/tokens", {"name": "ours", "role": "admin"}, 201)
     books.client.session.headers["Authorization"] = f"Bearer {token['token']}"
-    await simulate(books, 403, plan="team")
+    await simulate(books, 403, planId="team")
     await simulate(books, caps=[DAILY_CAP])
 
 

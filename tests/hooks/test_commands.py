@@ -54,7 +54,7 @@ def test_a_new_policy_passes_its_tests_is_listed_and_can_be_tried(tmp_path):
 def test_a_name_that_would_not_work_is_refused(tmp_path, name):
     (tmp_path / "there.py").write_text("mine")
     with pytest.raises(OperatorError):
-        plugins.new_plugin(name, folder=tmp_path)
+        plugins.new_plugin(name, plugins_dir=tmp_path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("there.py", "mine")]
 
 

@@ -82,12 +82,12 @@ def show_budget(organization: str, /, *, as_json: AsJson = False, where: Where =
     _print(where.run(lambda plane: budgets.budget(plane, id)), as_json)
 
 
-@app.command(name="remove")
-def remove_budget(organization: str, /, *, where: Where = HERE) -> None:
+@app.command(name="delete")
+def delete_budget(organization: str, /, *, where: Where = HERE) -> None:
     """Stop charging an organization. Its past statements stay."""
     id = tenant(organization, None).organization_id
     where.run(lambda plane: budgets.remove_budget(plane, id))
-    print(f"Removed the budget of {id}. Its usage has no price from now on.")
+    print(f"Deleted the budget of {id}. Its usage has no price from now on.")
 
 
 def read_budget(file: Path) -> dict[str, Any]:

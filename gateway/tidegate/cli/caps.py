@@ -47,7 +47,7 @@ def set_caps(
     _print(where.run(lambda plane: caps.set_caps(plane, *whose.ids, changes)), as_json)
 
 
-@app.command(name=("show", "list"))
+@app.command(name="show")
 def show_caps(
     organization: str,
     /,

@@ -7,15 +7,13 @@ from cyclopts import App
 from tidegate.cli.common import HERE, AsJson, Where, tenant
 from tidegate.cli.options import Amount, quantity
 from tidegate.cli.output import amount, print_json, print_table
-from tidegate.control import capability_use, entitlements, meters, top_ups
+from tidegate.control import capability_use, entitlements, top_ups
 from tidegate.control.capability_use import CapabilityUse, Check
 from tidegate.control.entitlements import EntitlementChanges, Entitlements, Gate, spelled
-from tidegate.control.meters import NewMeter
 from tidegate.control.plane import Plane
 from tidegate.control.shapes import TenantQuery, parse
 from tidegate.control.top_ups import NewTopUp, require_quota
 from tidegate.entitlements.capabilities import BUILT_IN
-from tidegate_storage.meters import Aggregation, ResetAnchor, ResetPeriod
 from tidegate_storage.rows import Mode
 
 app = App(name="limits", help="Set, show, check and top up gates, limits and quotas.")
@@ -60,7 +58,7 @@ def set_limit(
     _print(*where.run(work), as_json, only=capability)
 
 
-@app.command(name=("show", "list"))
+@app.command(name="show")
 def show_limits(
     organization: str,
     /,
@@ -90,25 +88,6 @@ def check(
     asked = parse(given | {"current": current, "adding": adding}, Check)
     allowed = where.run(lambda plane: capability_use.check(plane, asked))
     print_json(allowed) if as_json else print("Allowed.")
-
-
-@app.command(name="define")
-def define(
-    name: str,
-    /,
-    *,
-    aggregation: Aggregation = "SUM",
-    reset_period: ResetPeriod | None = None,
-    reset_anchor: ResetAnchor | None = None,
-    description: str | None = None,
-    as_json: AsJson = False,
-    where: Where = HERE,
-) -> None:
-    """Define a meter of your own, for reported usage. Its threshold is a limit like any other."""
-    given = {"name": name, "aggregation": aggregation, "description": description}
-    new = parse(given | {"resetPeriod": reset_period, "resetAnchor": reset_anchor}, NewMeter)
-    made = where.run(lambda plane: meters.define(plane, new))
-    print_json(made) if as_json else print(f"Defined meter {made.name}.")
 
 
 @app.command(name="top-up")

@@ -7,13 +7,34 @@ from cyclopts import App, Parameter
 from tidegate.cli.common import HERE, AsJson, End, Start, Where
 from tidegate.cli.output import print_json, print_table
 from tidegate.cli.webhooks import as_line, mention_more
-from tidegate.control import reported, trail
+from tidegate.control import meters, reported, trail
 from tidegate.control.gauges import Usage
+from tidegate.control.meters import NewMeter
 from tidegate.control.reported import MeterPath, Report
 from tidegate.control.shapes import parse
 from tidegate.control.trail import TrailQuery
+from tidegate_storage.meters import Aggregation, ResetAnchor, ResetPeriod
 
-app = App(name=("meters", "meter"), help="Report and read usage of your own meters.")
+app = App(name=("meters", "meter"), help="Create meters of your own, report to them and read them.")
+
+
+@app.command(name="create")
+def create_meter(
+    name: str,
+    /,
+    *,
+    aggregation: Aggregation = "SUM",
+    reset_period: ResetPeriod | None = None,
+    reset_anchor: ResetAnchor | None = None,
+    description: str | None = None,
+    as_json: AsJson = False,
+    where: Where = HERE,
+) -> None:
+    """Create a meter of your own. Give it a threshold with `tidegate limits set`."""
+    given = {"name": name, "aggregation": aggregation, "description": description}
+    new = parse(given | {"resetPeriod": reset_period, "resetAnchor": reset_anchor}, NewMeter)
+    made = where.run(lambda plane: meters.define(plane, new))
+    print_json(made) if as_json else print(f"Created meter {made.name}.")
 
 
 @app.command(name="report")

@@ -80,20 +80,20 @@ def list_plugins(
 
 
 @app.command(name="new")
-def new_plugin(name: str, /, *, folder: Path = Path()) -> None:
+def new_plugin(name: str, /, *, plugins_dir: Path = Path()) -> None:
     """Write a policy and its test.
 
     Parameters
     ----------
     name
         Lower-case letters, digits and underscores.
-    folder
+    plugins_dir
         Where to write them. In a gateway's plugins folder, the policy is in force at once.
     """
     from tidegate.hooks import sources
 
     name = name.removesuffix(".py")
-    policy, test = folder / f"{name}.py", folder / f"test_{name}.py"
+    policy, test = plugins_dir / f"{name}.py", plugins_dir / f"test_{name}.py"
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name) or keyword.iskeyword(name):
         raise OperatorError(f"{name!r} is not a name: use lower-case letters, digits and '_'")
     if sources.is_passed_over(policy):
@@ -102,11 +102,11 @@ def new_plugin(name: str, /, *, folder: Path = Path()) -> None:
         raise OperatorError(f"the name {name} is taken by an installed plugin")
     if name in sys.stdlib_module_names:
         raise OperatorError(f"{policy.name} would hide Python's own {name} module from its test")
-    for path in (policy, test, folder / name):
+    for path in (policy, test, plugins_dir / name):
         if path.exists():
             raise OperatorError(f"{path} exists already")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        plugins_dir.mkdir(parents=True, exist_ok=True)
         policy.write_text(_POLICY.replace("NAME", name))
         test.write_text(_TEST.replace("NAME", name))
     except OSError as error:

@@ -33,7 +33,7 @@ def simulate(
     limit: Pairs = None,
     project: str | None = None,
     plan: str | None = None,
-    budget: Path | None = None,
+    budget_file: Path | None = None,
     block: bool | None = None,
     start: Start = None,
     end: End = None,
@@ -56,14 +56,14 @@ def simulate(
         Put the cap and the limits on this project.
     plan
         The id of a plan, for its quotas, prices and budget.
-    budget
+    budget_file
         A JSON file with a budget and prices.
     block
         Stop at hard caps and the budget, or go on at on-demand rates. Default: as the
         organization has chosen.
     """
-    if not (cap or limit or plan or budget or block is not None):
-        raise Invalid("Propose something: --cap, --limit, --plan, --budget or --block.")
+    if not (cap or limit or plan or budget_file or block is not None):
+        raise Invalid("Propose something: --cap, --limit, --plan, --budget-file or --block.")
     if project and not (cap or limit):
         raise Invalid("--project: Expected --cap or --limit with it")
     id, whose = tenant(organization, project).organization_id, {"projectId": project}
@@ -75,9 +75,10 @@ def simulate(
     if cap:
         amount = quantity("--cap", cap, in_bytes=product != "metrics")
         caps.append({"product": product, "period": period, "amount": amount, **whose})
-    given = {"from": start, "to": end, "plan": plan, "limits": limits, "caps": caps}
+    given = {"from": start, "to": end, "planId": plan, "limits": limits, "caps": caps}
     choices = {"blockAtHardCap": block, "blockAtBudget": block}
-    proposal = parse({**given, **choices, "budget": budget and read_budget(budget)}, Proposal)
+    budget = budget_file and read_budget(budget_file)
+    proposal = parse({**given, **choices, "budget": budget}, Proposal)
     found = where.run(lambda plane: simulation.simulate(plane, id, proposal))
     print_json(found) if as_json else _print(found)
 

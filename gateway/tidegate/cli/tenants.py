@@ -129,9 +129,9 @@ def create_key(
 @keys.command(name="list")
 def list_keys(
     organization: str,
-    project: str | None = None,
     /,
     *,
+    project: str | None = None,
     as_json: AsJson = False,
     where: Where = HERE,
 ) -> None:

@@ -44,7 +44,7 @@ class Caller(NamedTuple):
         if self.may(role, organization_id):
             return
         if role is Role.OPERATOR or organization_id is None:
-            message = "Only the operator's token may do this."
+            message = "Only the operator may do this, with the admin token."
         elif organization_id != self.organization_id:
             message = "This token belongs to another organization."
         else:

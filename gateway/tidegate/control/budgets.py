@@ -147,7 +147,7 @@ async def end_budget(change: Change, organization_id: str) -> None:
         await budgets.withdraw_tariffs(change.connection, organization_id)
         await _tell_workers(change, organization_id, "")
         await change.audit(
-            Action.BUDGET_REMOVED, organization_id, organization_id, was=_facts(before)
+            Action.BUDGET_DELETED, organization_id, organization_id, was=_facts(before)
         )
 
 

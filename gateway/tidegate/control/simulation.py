@@ -57,7 +57,7 @@ class Proposal(Body, frozen=True):
 
     start: Moment | None = field(default=None, name="from")
     end: Moment | None = field(default=None, name="to")
-    plan: Slug | None = None
+    plan_id: Slug | None = None
     limits: Annotated[list[ProposedLimit], Meta(max_length=20)] = field(default_factory=list)
     caps: Annotated[list[ProposedCap], Meta(max_length=20)] = field(default_factory=list)
     budget: BudgetTerms | None = None
@@ -125,7 +125,7 @@ class _Outcome(NamedTuple):
 async def simulate(plane: Plane, organization_id: str, proposal: Proposal) -> Simulation:
     """A plan takes the operator, as only the operator may read plans."""
     days, id = _days(proposal), organization_id
-    role = Role.VIEWER if proposal.plan is None else Role.OPERATOR
+    role = Role.VIEWER if proposal.plan_id is None else Role.OPERATOR
     async with plane.reading(role, id, report="simulation") as connection:
         setup = await _set_up(connection, id, proposal)
         # What came earlier in the same windows has used part of each limit.
@@ -183,7 +183,7 @@ def _run(setup: _Setup, first: date, earlier: list[Step], steps: list[Step]) -> 
 async def _set_up(connection: Connection, organization_id: str, proposal: Proposal) -> _Setup:
     projects = await budgets.project_terms(connection, organization_id)
     _check(proposal, projects)
-    plan_limits, plan_budget, not_simulated = await _plan(connection, proposal.plan)
+    plan_limits, plan_budget, not_simulated = await _plan(connection, proposal.plan_id)
     limits = {(n.capability, n.project_id): n for n in (*plan_limits, *proposal.limits)}
     blocking = [
         Limit(ALL[name], project or "", n.limit_value + grace(n.limit_value, n.grace_percent))
@@ -224,7 +224,7 @@ async def _plan(
     if id is None:
         return [], None, []
     if (plan := await plans.find(connection, id)) is None:
-        raise Invalid(f"plan: There is no plan {id!r}")
+        raise Invalid(f"planId: There is no plan {id!r}")
     limits, others = [], []
     for name, term in plan.terms.items():
         if name in _REPLAYED and term.limit is not None and term.mode == "enforce":

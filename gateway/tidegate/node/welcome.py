@@ -35,7 +35,7 @@ class Welcome:
                 replace_file(file, json.dumps(made).encode() + b"\n")
                 log.warning("The first key and token are in %s: read it, and delete it", file)
             except OSError as error:
-                log.error("Cannot keep the first secrets: %s. Run `tidegate token rotate`.", error)
+                log.error("Cannot keep the first secrets: %s. Run `tidegate tokens rotate`.", error)
         addresses = {"ingest": self.ingest_url, "grpc": self.grpc_url, "admin": self.admin_url}
         return log.info("Tidegate is ready", extra={"facts": addresses})
 
