@@ -111,7 +111,7 @@ async def test_every_grouping_exports_and_no_service_becomes_a_formula(client, d
         [f"'={n:02d}", "1"] for n in range(30)
     ]
     assert await table(client, "2031-02-09") == [
-        ["Day", "Project", "Signal", "Outcome", "Reason", "Batches", "Events", "Bytes"],
+        ["day", "projectId", "signal", "outcome", "reason", "batches", "events", "bytes"],
         ["2031-02-09", "web", "logs", "accepted", "", "1", "30", "60"],
     ]
     await snapshot(database, "2031-02-09")

@@ -18,10 +18,10 @@ Grouping = Literal[
     "detail", "type", "project", "day", "outcome", "key", "service", "level", "reason", "storage"
 ]
 
-_COUNTS: Final = ("Batches", "Events", "Bytes")
+_REASON: Final = ("signal", "outcome", "reason", "batches", "events", "bytes")
 _OUTCOMES: Final = [
-    f"{outcome} {unit}"
-    for outcome in ("Accepted", "Rejected", "Dropped")
+    f"{outcome}{unit}"
+    for outcome in ("accepted", "rejected", "dropped")
     for unit in ("Events", "Bytes")
 ]
 
@@ -44,23 +44,24 @@ async def _table(plane: Plane, query: ExportQuery) -> tuple[Sequence[str], Itera
         scope = (*query.ids, *query.span)
         async with plane.reading(Role.VIEWER, *query.ids) as connection:
             totals = await ledger.totals(connection, *scope)
-        return ("Day", "Project", "Signal", "Outcome", "Reason", *_COUNTS), map(astuple, totals)
+        return ("day", "projectId", *_REASON), map(astuple, totals)
     if by == "storage":
-        return ("Day", "Bytes"), map(astuple, (await stored.report(plane, query)).series)
+        return ("day", "bytes"), map(astuple, (await stored.report(plane, query)).series)
     if by in ("type", "project", "day"):
         asked = UsageQuery(query.organization_id, query.project_id, query.start, query.end, by)
         rows = [
             (u.bucket or u.project_id, u.type, u.quantity) for u in await usage.usage(plane, asked)
         ]
         first = 1 if by == "type" else 0
-        return (by.title(), "Meter", "Quantity")[first:], (row[first:] for row in rows)
+        heading = ("projectId" if by == "project" else "day", "type", "quantity")
+        return heading[first:], (row[first:] for row in rows)
     found = await usage.breakdown(plane, query, top_services=None)
     tables: dict[str, tuple[Sequence[str], Sequence[Struct]]] = {
-        "outcome": (("Day", *_OUTCOMES), found.by_day),
-        "key": (("Key", "Name", "Project", "Events", "Bytes"), found.by_key),
-        "service": (("Service", "Events"), found.by_service),
-        "level": (("Level", "Events"), found.by_level),
-        "reason": (("Signal", "Outcome", "Reason", *_COUNTS), found.by_reason),
+        "outcome": (("day", *_OUTCOMES), found.by_day),
+        "key": (("keyId", "keyName", "projectId", "events", "bytes"), found.by_key),
+        "service": (("service", "events"), found.by_service),
+        "level": (("level", "events"), found.by_level),
+        "reason": (_REASON, found.by_reason),
     }
     columns, shapes = tables[by]
     return columns, map(astuple, shapes)
