@@ -20,6 +20,7 @@ _COMMANDS: Final = {
     "apply": "apply:apply",
     "audit": "audit:app",
     "backup": "backup:backup",
+    "bench": "bench:bench",
     "billing": "billing:app",
     "budget": "budgets:app",
     "caps": "caps:app",

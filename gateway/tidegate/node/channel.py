@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import time
 from typing import Final, Self
 
 import msgspec
@@ -36,6 +37,8 @@ class Collect(msgspec.Struct, tag=True):
 class Samples(msgspec.Struct, tag=True):
     samples: list[Sample]
     conditions: list[Condition]
+    # Of the process that makes the message.
+    cpu_seconds: float = msgspec.field(default_factory=time.process_time)
 
 
 class Stage(msgspec.Struct, tag=True):

@@ -67,6 +67,7 @@ class _Slot:
         self.questions: dict[int, asyncio.Future[str | None]] = {}
         self.samples: list[Sample] = []
         self.conditions: list[Condition] = []
+        self.cpu_seconds = 0.0
         self.sampled = asyncio.Event()
         self.sampled.set()
         self.first_start: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
@@ -160,6 +161,11 @@ class Crew:
             *((name, labels, value) for (name, labels), value in self._inherited.items()),
             *(sample for slot in self._slots for sample in slot.samples),
         ]
+
+    @property
+    def cpu_seconds(self) -> float:
+        """What the serving workers have used, as of the last `samples`."""
+        return sum(slot.cpu_seconds for slot in self._serving)
 
     def conditions(self) -> list[Condition]:
         """Every serving worker's, as of the last `samples`."""
@@ -267,6 +273,7 @@ class Crew:
                 return message.message
             if isinstance(message, Samples):
                 slot.samples, slot.conditions = message.samples, message.conditions
+                slot.cpu_seconds = message.cpu_seconds
                 slot.sampled.set()
             elif isinstance(message, Answer):
                 if (answer := slot.questions.get(message.number)) and not answer.done():

@@ -5,9 +5,9 @@ import logging
 import os
 import resource
 import signal
-from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
-from typing import Final
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import Final, NamedTuple
 
 from msgspec.structs import replace
 
@@ -30,6 +30,12 @@ log = logging.getLogger(__name__)
 _FIRST_CONTACT_SECONDS: Final = 3.0
 
 
+class Started(NamedTuple):
+    welcome: Welcome
+    plane: Plane
+    crew: Crew
+
+
 async def serve(reloader: Reloader, announce: Callable[[Welcome], None]) -> None:
     """Runs until SIGINT or SIGTERM."""
     loop = asyncio.get_running_loop()
@@ -46,7 +52,7 @@ async def serve(reloader: Reloader, announce: Callable[[Welcome], None]) -> None
         loop.add_signal_handler(signal.SIGHUP, reloader.ask)
         await asyncio.wait([starting])
         if not starting.cancelled():
-            announce(starting.result())
+            announce(starting.result().welcome)
             systemd.notify("READY=1")
             await stopping.wait()
             systemd.notify("STOPPING=1")
@@ -54,7 +60,14 @@ async def serve(reloader: Reloader, announce: Callable[[Welcome], None]) -> None
     log.info("Stopped")
 
 
-async def _start(reloader: Reloader, stack: AsyncExitStack) -> Welcome:
+@asynccontextmanager
+async def running(reloader: Reloader) -> AsyncIterator[Started]:
+    """A node for as long as the caller needs one. Signals are the caller's to handle."""
+    async with AsyncExitStack() as stack:
+        yield await _start(reloader, stack)
+
+
+async def _start(reloader: Reloader, stack: AsyncExitStack) -> Started:
     settings = reloader.settings
     # A wrong default stops the start, also while the database is away.
     defaults.of(settings)
@@ -113,7 +126,7 @@ async def _start(reloader: Reloader, stack: AsyncExitStack) -> Welcome:
     stack.push_async_callback(jobs.stop)
     stack.push_async_callback(crew.leave)
     stack.callback(asyncio.create_task(reloader.run(crew)).cancel)
-    return welcome
+    return Started(welcome, system, crew)
 
 
 async def _claim(folder: DataFolder) -> int:

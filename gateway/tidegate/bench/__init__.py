@@ -1,0 +1,1 @@
+"""`tidegate bench`: a scratch gateway, the load on it, and the report."""
