@@ -1,4 +1,4 @@
-"""Shrinking old days of series to their counts, and checking the counts of those not yet shrunk."""
+"""Shrinking old days of series to their counts, and checking `series_days` against both forms."""
 
 from datetime import datetime
 from typing import Final
@@ -13,14 +13,17 @@ HASH_DAYS: Final = 7
 _OLD: Final = """day + 1 <= least(
     ($1::timestamptz AT TIME ZONE 'UTC')::date, (now() AT TIME ZONE 'UTC')::date - 1)"""
 
-_WRONG: Final = """
+_CHUNK: Final = "organization_id, day, project_id, tariff, (length(hashes) / 8)::bigint << level"
+_IN_SCOPE: Final = "organization_id = ANY ($1) AND day >= $2 AND day < $3"
+
+# A project's day with neither hashes nor a count is left alone: its figure is all that is known.
+_WRONG: Final = f"""
 WITH expected AS (
-    SELECT organization_id, day, project_id, tariff,
-           sum((length(hashes) / 8)::bigint << level)::bigint AS series
-    FROM series_chunks WHERE organization_id = ANY ($1) AND day >= $2 AND day < $3
-    GROUP BY 1, 2, 3, 4
+    SELECT organization_id, day, project_id, tariff, sum(series)::bigint AS series
+    FROM (TABLE series_counts UNION ALL SELECT {_CHUNK} FROM series_chunks) facts
+    WHERE {_IN_SCOPE} GROUP BY 1, 2, 3, 4
 ), found AS (
-    SELECT * FROM series_days WHERE (organization_id, day, project_id) IN (
+    SELECT * FROM series_days WHERE {_IN_SCOPE} AND (organization_id, day, project_id) IN (
         SELECT organization_id, day, project_id FROM expected)
 )
 SELECT organization_id, day, project_id, tariff,
@@ -47,12 +50,18 @@ async def count_old(connection: Connection, before: datetime) -> int:
 
 
 async def shrink(connection: Connection, before: datetime, limit: int) -> int:
-    """A chain goes whole, as part of one would not add up to its count."""
+    """A chain goes whole, as a worker could not follow part of one."""
     query = f"""
         WITH gone AS (
             DELETE FROM series_chunks WHERE (organization_id, day, project_id) IN (
                 SELECT organization_id, day, project_id FROM series_chunks WHERE {_OLD} LIMIT $2)
-            RETURNING 1
+            RETURNING {_CHUNK} AS series
+        ), kept AS (
+            INSERT INTO series_counts AS c
+            SELECT organization_id, day, project_id, tariff, sum(series)
+            FROM gone GROUP BY 1, 2, 3, 4 ORDER BY 1, 2, 3, 4
+            ON CONFLICT (organization_id, day, project_id, tariff) DO UPDATE
+            SET series = c.series + excluded.series
         )
         SELECT count(*) FROM gone
     """

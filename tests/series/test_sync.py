@@ -155,6 +155,24 @@ async def test_an_old_day_shrinks_to_its_count_and_stays_closed(database, worker
     assert (await rows(database), late.lost, late.counter.unsent) == (before, 12, 0)
 
 
+async def test_a_shrunk_day_is_rebuilt_also_if_a_chunk_was_added_as_it_shrank(database, worker):
+    one, summary, far_ahead = worker(), series_upkeep.SUMMARY, datetime(9000, 1, 1, tzinfo=UTC)
+    one.accept(range(10))
+    await one.drain()
+    async with database.transaction() as connection:
+        await connection.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
+        await series_upkeep.shrink(connection, far_ahead, 100)
+        one.accept(range(12))
+        await one.drain()
+    for damage in ("UPDATE series_days SET series = 99", "DELETE FROM series_days"):
+        async with database.connection() as connection:
+            assert await summary.compare(connection, EVERYTHING, 10) == []
+            await connection.execute(damage)
+            assert await summary.repair(connection, EVERYTHING) == 1
+            await series_upkeep.shrink(connection, far_ahead, 100)
+        assert await rows(database) == [(DAY, "main", 1, 12)]
+
+
 async def test_counts_are_checked_against_their_hashes_and_put_right(database, worker):
     one, summary = worker(), series_upkeep.SUMMARY
     one.accept(range(10))
