@@ -1,13 +1,15 @@
 import asyncio
 import json
+from functools import partial
 
 import pytest
 
 from tests.harness.flood import Flood
-from tests.harness.node import EVENT_CAP, tidegate
+from tests.harness.node import EVENT_CAP
 from tests.harness.postgres import sql
 from tests.harness.waiting import eventually, settles_on
 from tests.upkeep.books import batch, refused
+from tidegate.cli import app
 from tidegate.control import replay
 from tidegate.control.replay import Selection
 from tidegate.control.shapes import Invalid
@@ -85,14 +87,17 @@ async def test_the_job_repairs_audits_and_raises_one_event_however_many_run(book
     assert await books.rows("audit_log WHERE action = 'usage.repaired'") == [1]
 
 
-async def test_the_commands_say_what_differs_and_exit_by_it(books, database_url):
-    async def command(*arguments):
-        done = await asyncio.to_thread(tidegate, *arguments, "--database-url", database_url)
-        return done.returncode, done.stdout
+async def test_the_commands_say_what_differs_and_exit_by_it(books, database_url, capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as exit:
+            app([*arguments, "--database-url", database_url])
+        return exit.value.code, capsys.readouterr().out
+
+    command = partial(asyncio.to_thread, run)
 
     await books.flush(batch())
     await books.sql("UPDATE usage_days SET events = 5")
-    code, said = await command("usage", "verify")
+    code, said = await command("usage", "verify", "acme")
     assert (code, "usage_days: acme 2031-05-20" in said, "events=5" in said) == (1, True, True)
     code, said = await command("usage", "replay", "--organization", "acme", "--period", "2031-05")
     assert (code, "Rows repaired: 1." in said) == (0, True)

@@ -1,8 +1,10 @@
 """The `usage` commands for the request log, and for checking and rebuilding the summaries."""
 
 import sys
+from collections.abc import Awaitable, Callable
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Annotated
+from typing import Final, TypeVar
 
 from cyclopts import App, Parameter
 
@@ -10,13 +12,32 @@ from tidegate.cli.common import HERE, AsJson, Where
 from tidegate.cli.output import print_json, print_table
 from tidegate.cli.progress import bars
 from tidegate.control import replay, request_log
-from tidegate.control.replay import Selection, Verdict
+from tidegate.control.plane import Plane
+from tidegate.control.replay import Progress, Selection, Verdict
 from tidegate.control.request_log import RequestQuery
 from tidegate.control.shapes import parse
 from tidegate.quantities import format_bytes
 
-Organization = Annotated[str | None, Parameter(help="Only this one.")]
-Period = Annotated[str | None, Parameter(help="Only this UTC year, month or day, such as 2026-01.")]
+T = TypeVar("T")
+
+
+@Parameter(name="*")
+@dataclass(frozen=True)
+class Part:
+    organization: str | None = None
+    "Only this one."
+    _: KW_ONLY
+    period: str | None = None
+    "Only this UTC year, month or day, such as 2026-01."
+
+    def run(self, service: Callable[[Plane, Selection, Progress], Awaitable[T]], where: Where) -> T:
+        selection = parse({"organizationId": self.organization, "period": self.period}, Selection)
+        with bars() as show:
+            progress = partial(show, "organizations")
+            return where.run(lambda plane: service(plane, selection, progress))
+
+
+_ALL: Final = Part()
 
 
 def list_requests(
@@ -51,18 +72,9 @@ def list_requests(
     )
 
 
-def verify_usage(
-    organization: Organization = None,
-    *,
-    period: Period = None,
-    as_json: AsJson = False,
-    where: Where = HERE,
-) -> None:
+def verify_usage(part: Part = _ALL, *, as_json: AsJson = False, where: Where = HERE) -> None:
     """Compare the summaries with the ledger. Exits with 1, naming each difference."""
-    selection = parse({"organizationId": organization, "period": period}, Selection)
-    with bars() as show:
-        progress = partial(show, "organizations")
-        verdict = where.run(lambda plane: replay.verify(plane, selection, progress))
+    verdict = part.run(replay.verify, where)
     if as_json:
         print_json(verdict)
     else:
@@ -71,18 +83,9 @@ def verify_usage(
         sys.exit(1)
 
 
-def replay_usage(
-    organization: Organization = None,
-    *,
-    period: Period = None,
-    as_json: AsJson = False,
-    where: Where = HERE,
-) -> None:
+def replay_usage(part: Part = _ALL, *, as_json: AsJson = False, where: Where = HERE) -> None:
     """Rebuild the summaries from the ledger. It is safe beside live traffic."""
-    selection = parse({"organizationId": organization, "period": period}, Selection)
-    with bars() as show:
-        progress = partial(show, "organizations")
-        done = where.run(lambda plane: replay.replay(plane, selection, progress))
+    done = part.run(replay.replay, where)
     return print_json(done) if as_json else _print(done, f"Rows repaired: {done.repaired_rows:,}.")
 
 
