@@ -26,7 +26,7 @@ _COLUMNS: Final = (
 )
 
 
-def facts(tenants: str = "true", times: str = "true", days: str = "true") -> str:
+def facts(tenants: str, times: str, days: str) -> str:
     """A subquery over the ledger in all its tiers: its columns, and `day`.
 
     The conditions are on the tenant, on `time`, and on `day`. The last lets an index find the
@@ -39,8 +39,6 @@ def facts(tenants: str = "true", times: str = "true", days: str = "true") -> str
         UNION ALL {folded.format("ledger_archive")}
     )"""
 
-
-FACTS: Final = facts()
 
 # One statement, so no lock is held while the client thinks. Nothing is written unless `fresh`
 # advances the journal's mark. Rows are upserted in key order, so workers cannot deadlock.

@@ -81,7 +81,14 @@ async def fold_rows(connection: Connection, before: date, limit: int) -> int:
 
 
 async def count_days(connection: Connection, before: date) -> int:
-    return int(await connection.fetchval("SELECT count(*) FROM ledger_days WHERE day < $1", before))
+    """With the days that rows which are still to be folded will make."""
+    query = f"""
+        SELECT count(*) FROM (
+            SELECT {_WHOLE_KEY} FROM ledger_days WHERE day < $1
+            UNION SELECT {_WHOLE_KEY} FROM (SELECT *, {DAY} AS day FROM ledger e WHERE time < $2) e
+        ) due
+    """
+    return int(await connection.fetchval(query, before, datetime.combine(before, time(), UTC)))
 
 
 async def archive_days(connection: Connection, before: date, limit: int) -> int:

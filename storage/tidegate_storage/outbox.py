@@ -140,3 +140,12 @@ async def announced(
         unexpired_at,
     )
     return [(organization_id, key) for organization_id, key in rows]
+
+
+async def count_old(connection: Connection, before: datetime, going: Aged, by: datetime) -> int:
+    """The events that are `OLD` once the deliveries that are `going` as of `by` have gone."""
+    query = f"""
+        SELECT count(*) FROM outbox WHERE time < $2 AND NOT EXISTS (
+            SELECT FROM deliveries WHERE event_id = outbox.id AND ({going.condition}) IS NOT TRUE)
+    """
+    return int(await connection.fetchval(query, by, before))

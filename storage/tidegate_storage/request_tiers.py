@@ -4,7 +4,7 @@ Each move is one statement that adds to the next tier what it deletes from this 
 """
 
 from datetime import datetime
-from typing import Final, NamedTuple
+from typing import Final, Literal, NamedTuple
 
 from msgspec import Struct
 
@@ -130,19 +130,27 @@ async def _recount(connection: Connection, condition: str, value: object) -> Non
 class _Periods(Struct, frozen=True):
     """The aggregated rows of one length, which move on once their whole period is old."""
 
+    unit: Literal["month", "quarter"]
     months: int
     destination: str
 
     @property
-    def _due(self) -> str:
-        return (
-            f"FROM request_folds WHERE months = {self.months}"
-            f" AND period + interval '{self.months} months' <= $1::timestamptz AT TIME ZONE 'UTC'"
-            " AND period < $1::timestamptz AT TIME ZONE 'UTC'"
-        )
+    def _edge(self) -> str:
+        """SQL for the start of the first period that is not over at $1."""
+        return f"date_trunc('{self.unit}', $1::timestamptz AT TIME ZONE 'UTC')"
 
     async def count(self, connection: Connection, before: datetime) -> int:
-        return int(await connection.fetchval(f"SELECT count(*) {self._due}", before))
+        """With the periods that rows which are still in earlier tiers will make."""
+        query = f"""
+            SELECT count(*) FROM (
+                SELECT organization_id, date_trunc('{self.unit}', period::timestamp), protocol
+                FROM request_folds WHERE months <= {self.months} AND period < {self._edge}
+                UNION
+                SELECT organization_id, date_trunc('{self.unit}', time AT TIME ZONE 'UTC'), protocol
+                FROM requests WHERE time < {self._edge} AT TIME ZONE 'UTC'
+            ) due
+        """
+        return int(await connection.fetchval(query, before))
 
     async def move(self, connection: Connection, before: datetime, limit: int) -> int:
         quarters = """
@@ -154,7 +162,9 @@ class _Periods(Struct, frozen=True):
         query = f"""
             WITH gone AS (
                 DELETE FROM request_folds WHERE ctid = ANY (ARRAY(
-                    SELECT ctid {self._due} LIMIT $2 FOR UPDATE SKIP LOCKED))
+                    SELECT ctid FROM request_folds
+                    WHERE months = {self.months} AND period < {self._edge}
+                    LIMIT $2 FOR UPDATE SKIP LOCKED))
                 RETURNING *
             ), kept AS ({add_to(self.destination, quarters)})
             SELECT count(*) FROM gone
@@ -162,5 +172,5 @@ class _Periods(Struct, frozen=True):
         return int(await connection.fetchval(query, before, limit))
 
 
-MONTHS: Final = _Periods(1, "request_folds")
-QUARTERS: Final = _Periods(3, "request_archive")
+MONTHS: Final = _Periods("month", 1, "request_folds")
+QUARTERS: Final = _Periods("quarter", 3, "request_archive")

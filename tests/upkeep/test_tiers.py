@@ -32,14 +32,16 @@ async def test_each_age_has_its_tier_and_a_dry_run_changes_nothing(books):
     await books.flush(*(batch(age) for age in (1, 34, 36, 36 + HOUR, 89, 91, 380, 420, 760, 900)))
     tables = ("requests", "request_folds", "ledger", "ledger_days", "ledger_archive")
     due = own(await retention.due(books.plane, NOW))
-    assert due == {"requests.by_month": 5, "ledger.by_day": 8}
-    assert await books.rows(*tables) == [10, 0, 10, 0, 0]
-
-    assert await books.age() == due | {
+    assert due == {
+        "requests.by_month": 5,
         "requests.by_quarter": 3,
         "requests.archive": 1,
+        "ledger.by_day": 8,
         "ledger.archive": 2,
     }
+    assert await books.rows(*tables) == [10, 0, 10, 0, 0]
+
+    assert await books.age() == due
     assert await books.rows(*tables) == [5, 4, 2, 5, 2]
     assert [(e.tier, e.period) for e in (await books.log()).entries[5:]] == [
         ("month", date(2031, 2, 1)),
@@ -52,6 +54,24 @@ async def test_each_age_has_its_tier_and_a_dry_run_changes_nothing(books):
     await books.assert_totals()
     started, finished = ("retention.started", "success"), ("retention.finished", "success")
     assert await audited(books, "retention.%") == [started, finished, finished]
+
+
+async def test_a_dry_run_counts_the_events_that_purged_deliveries_would_free(books):
+    await books.sql("INSERT INTO webhooks VALUES ('w', NULL, '', true, '', '{}', true, NULL, '')")
+    for due_at in (None, NOW):
+        await books.sql(
+            "WITH e AS (INSERT INTO outbox (time, name, type, data) VALUES ($1, '', '', '{}')"
+            " RETURNING id) INSERT INTO deliveries (webhook_id, event_id, created_at, due_at)"
+            " SELECT 'w', id, $1, $2 FROM e",
+            NOW - timedelta(days=31),
+            due_at,
+        )
+    due = await retention.due(books.plane, NOW)
+    assert {s.step: s.rows for s in due.steps if s.rows} == {
+        "deliveries.purge": 1,
+        "outbox.purge": 1,
+    }
+    assert (await retention.run(books.plane, NOW)).steps == due.steps
 
 
 async def test_past_30_days_only_the_newest_rows_stay_detailed(books):
@@ -186,7 +206,9 @@ async def test_any_order_of_ingest_fold_archive_and_replay_keeps_every_total(
             await books.sql(chance.choice(DAMAGE))
             await replay.replay(plane, Selection())
         await books.assert_totals(chance.choice(("acme", "beta")))
-    await books.age(2000)
+    for days in (0, 2000):
+        due = own(await retention.due(plane, NOW + timedelta(days)))
+        assert await books.age(days) == due
     assert await books.rows("requests", "request_folds", "ledger", "ledger_days") == [0] * 4
     assert (await replay.verify(plane, Selection())).differences == []
     for organization in ("acme", "beta"):

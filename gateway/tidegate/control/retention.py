@@ -42,7 +42,7 @@ class RetentionRun(Shape, frozen=True):
 
 
 async def due(plane: Plane, as_of: datetime | None = None) -> RetentionRun:
-    """What each step would find now, before the steps ahead of it have passed rows on."""
+    """The rows that a run would move at each step."""
     plane.caller.require(Role.OPERATOR, None)
     as_of = as_of or now()
     steps = [

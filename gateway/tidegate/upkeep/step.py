@@ -17,7 +17,7 @@ class Step(Generic[T]):
     name: str
     # What is due as of a time: usually the time before which rows are old. None skips the step.
     horizon: Callable[[Retention, datetime], T | None]
-    # How many rows are due. Changes nothing.
+    # How many rows are due, with those that the steps before it will pass on. Changes nothing.
     count: Callable[[Connection, T], Awaitable[int]]
     # Deals with about as many rows as it is passed, and gives how many. It is called, each time
     # in a transaction of its own, until it gives 0. It may overlap with itself on another node.
