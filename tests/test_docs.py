@@ -9,7 +9,8 @@ from msgspec.structs import replace
 from tidegate.admin.routes import every_route
 from tidegate.audit import Action
 from tidegate.cli import app
-from tidegate.entitlements.quotas import METERS, QUOTAS
+from tidegate.entitlements.capabilities import BUILT_IN
+from tidegate.entitlements.quotas import METERS
 from tidegate.reasons import Reason
 from tidegate.settings.load import field_names, load, variables
 from tidegate.settings.schema import Backend, Rule
@@ -32,7 +33,7 @@ def metric(series):
 
 MANUAL = "".join(page.read_text() for page in PAGES)
 NAMES = {
-    "quotas": [*QUOTAS, *(meter.name for meter in METERS)],
+    "capabilities": [*BUILT_IN, *(meter.name for meter in METERS)],
     "actions": [action.label for action in Action],
     "routes": [route(r.method, r.path) for r in every_route()],
     "reasons": [reason.code for reason in Reason],
@@ -50,6 +51,11 @@ def test_every_name_is_in_the_manual(table):
 def test_every_command_is_listed():
     commands = [name for name in app if not name.startswith("-")]
     assert [c for c in commands if f"`tidegate {c}" not in MANUAL and f"`{c}`" not in MANUAL] == []
+
+
+def test_the_readme_leads_to_every_page():
+    readme = PAGES[0].read_text()
+    assert [p.name for p in (ROOT / "docs").glob("*.md") if f"(docs/{p.name})" not in readme] == []
 
 
 def test_the_example_config_has_every_setting_at_its_default():

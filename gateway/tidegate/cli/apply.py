@@ -54,7 +54,7 @@ def apply(
     if as_json:
         print_json(report)
     elif not report.differences:
-        print(f"Everything in {file} is so already.")
+        print(f"Nothing differs from {file}.")
     else:
         print("Applied." if report.applied else "This was a dry run: nothing was changed.")
 
