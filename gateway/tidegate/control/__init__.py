@@ -1,1 +1,1 @@
-"""What operators can do and ask. The admin API and the command line are two faces of this."""
+"""What operators can do and ask. The admin API, the commands and the console are its faces."""

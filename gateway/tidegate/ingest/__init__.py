@@ -1,1 +1,1 @@
-"""The request path: listener, pipeline, hook dispatch and upstreams."""
+"""The request path: listeners, the pipeline, routes, upstreams and the spool."""
