@@ -3,6 +3,7 @@ from collections import Counter
 
 import pytest
 
+from tidegate.control.capability_use import uses
 from tidegate.control.entitlements import spelled
 from tidegate.control.shapes import Invalid
 
@@ -132,6 +133,17 @@ async def test_an_application_asks_and_gets_the_same_refusals(client):
         ("nothing", {}, (400, "request.invalid")),
     ]:
         assert await check(client, name, **fields) == expected, (name, fields)
+
+
+async def test_the_use_of_one_capability_is_as_in_the_list_of_all(client, database):
+    await client.post("/api/v1/admin/capabilities", json={"name": "credits"})
+    for name in ("credits", "ingestion.max_events_daily"):
+        await put(client, name, limitValue=15, gracePercent=10)
+    async with database.connection() as connection:
+        every = {use.capability: use for use in await uses(connection, "acme", "")}
+        for name, use in every.items():
+            assert await uses(connection, "acme", "", name) == [use]
+    assert (every["credits"].cap, every["ingestion.max_events_daily"].cap) == (16.5, 16)
 
 
 async def test_with_audit_off_the_log_cannot_be_read_and_is_still_written(client):

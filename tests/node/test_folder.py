@@ -1,8 +1,9 @@
 """The data folder is closed to other users, and nothing else is touched."""
 
 import stat
+from concurrent.futures import ThreadPoolExecutor
 
-from tidegate.folder import DataFolder
+from tidegate.folder import DataFolder, replace_file
 from tidegate.settings.schema import Settings
 
 
@@ -28,3 +29,11 @@ def test_a_link_out_of_the_folder_is_not_followed(tmp_path):
     (tmp_path / "outside").mkdir()
     (tmp_path / "data/batches").symlink_to(tmp_path / "outside")
     assert modes_after_a_start(tmp_path / "data", "batches") == [0o700, 0o2775]
+
+
+def test_threads_that_replace_one_file_leave_one_whole_content(tmp_path):
+    file, contents = tmp_path / "state", [bytes([n]) * 1000 * n for n in range(1, 9)]
+    with ThreadPoolExecutor(len(contents)) as threads:
+        list(threads.map(lambda content: replace_file(file, content), contents))
+    assert file.read_bytes() in contents
+    assert list(tmp_path.iterdir()) == [file]
