@@ -123,6 +123,28 @@ def test_damaged_bodies_are_only_ever_rejected(version):
     assert_damage_only_rejects(CODECS[version], encode(version, WRITE))
 
 
+@pytest.mark.parametrize(
+    ("middle", "services"),
+    [
+        (({"job": "api"}, 2, 1, 0), {"api": 5}),
+        (({"job": "api"}, 0, 0, 0), {"api": 2}),
+        (({"job": "apis"}, 2, 1, 0), {"api": 2, "apis": 3}),
+        (({"job": ""}, 1, 0, 0), {"api": 2, "unknown": 1}),
+        (({"job": "a\n\x03job\x12"}, 1, 0, 0), {"api": 2, "a\n\x03job\x12": 1}),
+        (({}, 1, 0, 0), {"api": 2, "unknown": 1}),
+    ],
+)
+def test_a_series_among_those_of_one_job_keeps_its_own(middle, services):
+    usual = ({"job": "api"}, 1, 0, 0)
+    census = CODECS[1].count(encode(1, [usual, middle, usual]))
+    assert census == Census(sum(services.values()), services, {})
+
+
+def test_the_job_of_an_exemplar_is_not_that_of_its_series():
+    body = encode(1, [({"job": "traced"}, 1, 0, 0), ({}, 1, 0, 1)])
+    assert CODECS[1].count(body) == Census(2, {"traced": 1, "unknown": 1}, {})
+
+
 def test_references_are_read_packed_or_not():
     symbols = b"".join(field(4, text) for text in (b"", b"job", b"api"))
     body = symbols + field(5, number(1, 1) + number(1, 2) + field(2, SAMPLE))

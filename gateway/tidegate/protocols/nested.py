@@ -6,6 +6,7 @@ from typing import Any, Final, NamedTuple
 from tidegate.protocols.codec import Census
 from tidegate.protocols.levels import level_of, number_of
 from tidegate.protocols.tally import each, service_name, tally
+from tidegate.protocols.words import tally_levels
 
 Fields = dict[str, Any]
 # The keys that lead to a value, from the outside in.
@@ -21,7 +22,7 @@ class Columns(NamedTuple):
 
     def census(self) -> Census:
         services = tally(self.services, service_name)
-        return Census(len(self.services), services, tally(self.levels, level_of))
+        return Census(len(self.services), services, tally_levels(self.levels))
 
     def per_record(self) -> tuple[Iterator[str], Iterator[str]]:
         return each(self.services, service_name), each(self.levels, level_of)

@@ -4,9 +4,10 @@ msgspec looks a `Word` up without making a string. A word that is not one fails 
 head's type takes the level's type as a parameter, and is tried with `Word` and then with `str`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import Enum
-from typing import Any, Final, Self, TypeVar
+from types import GenericAlias
+from typing import Annotated, Any, Final, Self, TypeVar
 
 import msgspec
 
@@ -18,6 +19,8 @@ from tidegate.protocols.tally import service_name, tally
 W = TypeVar("W")
 Given = TypeVar("Given")
 Read = TypeVar("Read")
+
+Name = Annotated[str, msgspec.Meta(min_length=1)]
 
 # A letter that stands once in its level and in no other. "error" has none.
 _MARKS: Final = (("debug", "d"), ("info", "f"), ("warn", "w"), ("critical", "t"))
@@ -32,25 +35,46 @@ class _Spelled(str, Enum):  # noqa: UP042
         return word
 
 
-Word: Final[Any] = _Spelled("Word", {word: word for word in SPELLINGS})  # type: ignore[call-arg]
+def vocabulary(spellings: Iterable[str]) -> Any:
+    """The type of a level that is one of these keys of `SPELLINGS`."""
+    return _Spelled("Word", {word: word for word in spellings})  # type: ignore[call-arg]
 
 
-def either(reader: Callable[[Any], Callable[[Given], Read]]) -> Callable[[Given], Read]:
-    """Reads with `reader(Word)`, and what does not fit that with `reader(str)`."""
-    usual, other = reader(Word), reader(str)
+Word: Final = vocabulary(SPELLINGS)
+
+
+def first_fit(*readers: Callable[[Given], Read]) -> Callable[[Given], Read]:
+    """Reads with the first reader whose types fit. Bad syntax is not tried again.
+
+    Only the last takes any word for a level, so an unusual word goes straight to it.
+    """
+    earlier, last = readers[:-1], readers[-1]
 
     def read(given: Given) -> Read:
-        try:
-            return usual(given)
-        except msgspec.ValidationError:
-            return other(given)
+        for reader in earlier:
+            try:
+                return reader(given)
+            except msgspec.ValidationError as error:
+                if str(error).startswith("Invalid enum value"):
+                    break
+        return last(given)
 
     return read
 
 
+def lines_of(*heads: Any) -> Callable[[bytes], list[Any]]:
+    """Decodes JSON values that stand back to back, as the first of the types that fits all."""
+    return first_fit(*(msgspec.json.Decoder(head).decode_lines for head in heads))
+
+
+def array_of(*heads: Any) -> Callable[[bytes], list[Any]]:
+    """Decodes a JSON array, as the first of the types that fits all its items."""
+    return first_fit(*(msgspec.json.Decoder(GenericAlias(list, head)).decode for head in heads))
+
+
 def tally_levels(values: list[Any]) -> dict[str, int]:
-    """`tally(values, level_of)`, for values that one decoder read."""
-    if not values or type(values[0]) is not Word:
+    """`tally(values, level_of)`, where either every string is a `Word` or none is."""
+    if not values or not isinstance(values[0], _Spelled):
         return tally(values, level_of)
     try:
         text = "".join(values)

@@ -38,14 +38,13 @@ def line_text(line: bytes) -> str:
 
 
 def read_columns(items: Items, body: bytes) -> Columns:
-    heads = _heads(items, body)
-    return Columns(body, ecs.services(heads), ecs.levels(heads))
+    return Columns(body, *ecs.columns(_heads(items, body)))
 
 
 def _heads(items: Items, body: bytes) -> list[Any]:
     if not items.changes:
         try:
-            return list(map(ecs.read_head, items.documents))
+            return ecs.read_heads(items.documents)
         except jsontext.STRICT_ERRORS:
             pass
     return [_head(items, position, body) for position in range(len(items.actions))]

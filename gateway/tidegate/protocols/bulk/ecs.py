@@ -1,7 +1,8 @@
 """Where a document keeps its service, level, message and time: ECS first, dotted or nested."""
 
+from collections.abc import Callable
 from datetime import datetime
-from typing import Any, Final
+from typing import Any, Final, Generic
 
 import msgspec
 from msgspec import Struct, field
@@ -9,7 +10,9 @@ from msgspec import Struct, field
 from tidegate.protocols import nested
 from tidegate.protocols.editing import Edits, as_message, from_message
 from tidegate.protocols.jsonlogs import fields as jsonlogs
+from tidegate.protocols.jsontext import Absent
 from tidegate.protocols.nested import Fields, Place
+from tidegate.protocols.words import Name, W, Word, first_fit
 
 _OWN_SERVICE: Final = (("service.name",), ("service", "name"), ("service",))
 SERVICE: Final = (
@@ -28,8 +31,8 @@ class _Named(Struct, gc=False):
     name: str | None = None
 
 
-class _Log(Struct, gc=False):
-    level: str | int | None = None
+class _Log(Struct, Generic[W], gc=False):
+    level: W | int | None = None
 
 
 class _Kubernetes(Struct, gc=False):
@@ -37,28 +40,58 @@ class _Kubernetes(Struct, gc=False):
     container_name: str | None = None
 
 
-class _Head(Struct, gc=False):
+class _Dotted(Struct, gc=False):
+    """A document with the two keys that outrank all others, as the ECS loggers write them."""
+
+    service: Name = field(name="service.name")
+    level: Word = field(name="log.level")
+
+
+class _Flat(Struct, gc=False):
+    """A document with a plain `service` and `level`, and nothing that outranks them."""
+
+    service: Name
+    level: Word | None = None
+    log: Absent = 0
+    service_name: Absent = field(default=0, name="service.name")
+    log_level: Absent = field(default=0, name="log.level")
+
+
+class _Head(Struct, Generic[W], gc=False):
     """The places in `SERVICE` and `LEVEL`, for documents that have the usual types there."""
 
     service: str | _Named | None = None
-    log: str | _Log | None = None
-    level: str | int | None = None
+    log: str | _Log[W] | None = None
+    level: W | int | None = None
     service_name: str | None = field(default=None, name="service.name")
-    log_level: str | int | None = field(default=None, name="log.level")
+    log_level: W | int | None = field(default=None, name="log.level")
     kubernetes: _Kubernetes | None = None
     container: _Named | None = None
     container_name: str | None = None
 
 
-read_head: Final = msgspec.json.Decoder(_Head).decode
+def _reader(head: Any) -> Callable[[list[bytes]], list[Any]]:
+    decode = msgspec.json.Decoder(head).decode
+    return lambda lines: list(map(decode, lines))
 
 
-def head_of(document: Fields) -> _Head:
+read_head: Final = msgspec.json.Decoder(_Head[str]).decode
+read_heads: Final = first_fit(*map(_reader, (_Flat, _Dotted, _Head[Word], _Head[str])))
+
+
+def head_of(document: Fields) -> _Head[str]:
     service = nested.read_service(document, SERVICE)
     return _Head(service_name=service, log_level=nested.read_level(document, LEVEL))
 
 
-def services(heads: list[Any]) -> list[str]:
+def columns(heads: list[Any]) -> tuple[list[str], list[object]]:
+    """Each document's service and level, as sent."""
+    if heads and type(heads[0]) in (_Flat, _Dotted):
+        return [head.service for head in heads], [head.level for head in heads]
+    return _services(heads), _levels(heads)
+
+
+def _services(heads: list[Any]) -> list[str]:
     return [
         head.service_name
         or (service.name if type(service := head.service) is _Named else service)
@@ -73,9 +106,9 @@ def services(heads: list[Any]) -> list[str]:
     ]
 
 
-def levels(heads: list[Any]) -> list[object]:
+def _levels(heads: list[Any]) -> list[object]:
     return [
-        head.log_level or (type(log := head.log) is _Log and log.level) or head.level
+        head.log_level or (type(log := head.log) is _Log and log.level) or head.level or None
         for head in heads
     ]
 

@@ -15,14 +15,15 @@ from tidegate.protocols.hec import fields, replies
 from tidegate.protocols.hec.codec import NO_CONTEXT, Collector
 from tidegate.protocols.nested import NO_COLUMNS, Columns, Fields
 from tidegate.protocols.record import Record
+from tidegate.protocols.words import array_of, lines_of
 from tidegate.reasons import Reason
 
 _ARRAY: Final = re.compile(rb"\s*\[")
 # An escape that may spell a letter of "index".
 _ESCAPED_LETTER: Final = re.compile(rb"\\u00[4-7]")
 
-_heads_of_run: Final = msgspec.json.Decoder(fields.Head).decode_lines
-_heads_of_array: Final = msgspec.json.Decoder(list[fields.Head]).decode
+_heads_of_run: Final = lines_of(*fields.HEADS)
+_heads_of_array: Final = array_of(*fields.HEADS)
 _split_run: Final = jsontext.splitter(msgspec.json.Decoder(Raw).decode_lines)
 _split_array: Final = jsontext.splitter(msgspec.json.Decoder(list[Raw]).decode)
 
@@ -73,8 +74,8 @@ class Events(Collector):
         clean = heads is not None
         if heads is None:
             heads = list(map(fields.head_of, _envelopes(body)))
-        services = fields.services(heads, self._query.get("source", ""))
-        self._counted, self._clean = Columns(body, services, fields.levels(heads)), clean
+        columns = fields.columns(heads, self._query.get("source", ""))
+        self._counted, self._clean = Columns(body, *columns), clean
         return self._counted.census()
 
     def decode(self, body: bytes) -> Document:
@@ -107,7 +108,7 @@ class Events(Collector):
                 return replies.answer(error | {replies.INVALID_EVENT: position}, 400)
         return receipt
 
-    def _plainly_allowed(self, body: bytes, heads: list[fields.Head]) -> bool:
+    def _plainly_allowed(self, body: bytes, heads: list[Any]) -> bool:
         """Whether the indexes in the heads are allowed, and the body can name no other."""
         named = [head.index for head in heads if head.index is not None]
         return (
@@ -128,7 +129,7 @@ class Events(Collector):
                 raise self._forbidden(f"Event {number}", envelope["index"])
 
 
-def _skim(body: bytes) -> list[fields.Head] | None:
+def _skim(body: bytes) -> list[Any] | None:
     """The head of each event, or None if the body needs the lenient reader."""
     try:
         return _heads_of_array(body) if _ARRAY.match(body) else _heads_of_run(body)

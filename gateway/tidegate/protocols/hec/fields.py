@@ -2,14 +2,16 @@
 
 from contextlib import suppress
 from datetime import datetime
-from typing import Any, Final
+from typing import Any, Final, Generic
 
 from msgspec import Struct, field
 
 from tidegate.protocols import jsontext, nested
 from tidegate.protocols.editing import EPOCH, Edits, as_message, from_message
 from tidegate.protocols.jsonlogs import fields as jsonlogs
+from tidegate.protocols.jsontext import Absent
 from tidegate.protocols.nested import Fields, Place
+from tidegate.protocols.words import Name, W, Word
 
 METADATA: Final = ("host", "source", "sourcetype", "index")
 
@@ -37,38 +39,65 @@ class _Named(Struct, gc=False):
     name: str | None = None
 
 
-class _Indexed(Struct, gc=False):
+class _Indexed(Struct, Generic[W], gc=False):
     service: str | None = None
-    level: str | int | None = None
-    severity: str | int | None = None
+    level: W | int | None = None
+    severity: W | int | None = None
     service_name: str | None = field(default=None, name="service.name")
-    otel_level: str | int | None = field(default=None, name="otel.log.severity.text")
+    otel_level: W | int | None = field(default=None, name="otel.log.severity.text")
 
 
-class _Structured(Struct, gc=False):
+class _Structured(Struct, Generic[W], gc=False):
     service: str | _Named | None = None
-    level: str | int | None = None
-    severity: str | int | None = None
+    level: W | int | None = None
+    severity: W | int | None = None
     service_name: str | None = field(default=None, name="service.name")
-    log_level: str | int | None = field(default=None, name="log.level")
+    log_level: W | int | None = field(default=None, name="log.level")
 
 
-class Head(Struct, gc=False):
+class _Head(Struct, Generic[W], gc=False):
     """The places in `SERVICE` and `LEVEL`, for events that have the usual types there."""
 
-    event: str | _Structured | None = None
+    event: str | _Structured[W] | None = None
     source: str | None = None
     index: str | None = None
-    fields: _Indexed | None = None
+    fields: _Indexed[W] | None = None
 
 
-def head_of(envelope: Fields) -> Head:
+class _FlatEvent(Struct, gc=False):
+    service: Name
+    level: Word | None = None
+    severity: Absent = 0
+    service_name: Absent = field(default=0, name="service.name")
+    log_level: Absent = field(default=0, name="log.level")
+
+
+class _Flat(Struct, gc=False):
+    """An event with a plain `service` and `level`, and nothing that outranks them."""
+
+    event: _FlatEvent
+    index: str | None = None
+    fields: Absent = 0
+
+
+# In the order to try them. Each has `event` and `index`.
+HEADS: Final[tuple[Any, ...]] = (_Flat, _Head[Word], _Head[str])
+
+
+def head_of(envelope: Fields) -> _Head[str]:
     place = nested.find_text(envelope, SERVICE)
     service = nested.value_at(envelope, place) if place else None
-    return Head(fields=_Indexed(service, nested.read_level(envelope, LEVEL)))
+    return _Head(fields=_Indexed(service, nested.read_level(envelope, LEVEL)))
 
 
-def services(heads: list[Any], default: str) -> list[Any]:
+def columns(heads: list[Any], source: str) -> tuple[list[str], list[object]]:
+    """Each event's service and level, as sent. `source` is the URL's."""
+    if heads and type(heads[0]) is _Flat:
+        return [head.event.service for head in heads], [head.event.level for head in heads]
+    return _services(heads, source), _levels(heads)
+
+
+def _services(heads: list[Any], default: str) -> list[Any]:
     return [
         ((fields := head.fields) and (fields.service_name or fields.service))
         or (
@@ -81,7 +110,7 @@ def services(heads: list[Any], default: str) -> list[Any]:
     ]
 
 
-def levels(heads: list[Any]) -> list[object]:
+def _levels(heads: list[Any]) -> list[object]:
     return [
         ((fields := head.fields) and (fields.level or fields.severity or fields.otel_level))
         or (

@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl
 import msgspec
 from msgspec import Raw
 
-from tidegate.protocols import jsontext
+from tidegate.protocols import jsontext, words
 from tidegate.protocols.codec import Census, Document
 from tidegate.protocols.editing import (
     Edits,
@@ -40,7 +40,10 @@ split_array: Final = jsontext.splitter(msgspec.json.Decoder(list[Raw]).decode)
 
 
 class Dialect(Origin):
-    """Each tuple of keys is in order of precedence, and an edit is written to its first."""
+    """Each tuple of keys is in order of precedence, and an edit is written to its first.
+
+    `level_of` must read each of the usual spellings as `levels.level_of` does.
+    """
 
     def __init__(
         self,
@@ -64,8 +67,16 @@ class Dialect(Origin):
         head: Any = msgspec.defstruct("Head", fields, rename=self._keys, gc=False)
         self._head = head
         self._service_fields, self._level_fields = names[: len(services)], names[len(services) :]
-        self._decode_lines = msgspec.json.Decoder(head).decode_lines
-        self._decode_array = msgspec.json.Decoder(list[head]).decode
+        # A log with a service and a known word under the first keys needs no other key read.
+        usual: Any = msgspec.defstruct(
+            "Usual",
+            [("service", words.Name), ("level", words.Word)],
+            rename={"service": services[0], "level": levels[0]},
+            gc=False,
+        )
+        self._usual = usual
+        self._decode_lines = words.lines_of(usual, head)
+        self._decode_array = words.array_of(usual, head)
         self.array, self.lines = Latest(self._skim_array), Latest(self._skim_lines)
 
     def defaults(self, query: str) -> Defaults:
@@ -97,6 +108,8 @@ class Dialect(Origin):
         return self._head(*[name_in(log, key) for key in self._services], *levels)
 
     def census(self, heads: list[Head], defaults: Defaults) -> Census:
+        if heads and type(heads[0]) is self._usual:
+            return words.census(heads)
         services, levels = self._columns(heads, defaults)
         return Census(len(heads), tally(services, _service_of), tally(levels, self._level_of))
 
@@ -111,6 +124,8 @@ class Dialect(Origin):
         """Most senders use the first keys, which a comprehension reads in half the time."""
         if not heads:
             return [], []
+        if type(heads[0]) is self._usual:
+            return [head.service for head in heads], [head.level for head in heads]
         if not (heads[0].service_0 and all(services := [head.service_0 for head in heads])):
             services = _column(heads, self._service_fields, defaults)
         if not (heads[0].level_0 and all(levels := [head.level_0 for head in heads])):

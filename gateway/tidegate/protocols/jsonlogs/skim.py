@@ -16,17 +16,17 @@ from tidegate.protocols.jsonlogs.fields import read_level, read_service
 from tidegate.protocols.jsontext import STRICT_ERRORS, Absent
 from tidegate.protocols.latest import Latest
 from tidegate.protocols.levels import level_of
-from tidegate.protocols.tally import each, service_name
-from tidegate.protocols.words import W, Word
+from tidegate.protocols.tally import each, service_name, tally
+from tidegate.protocols.words import Name, W, Word
 
 Shape = Literal["lines", "array", "envelope", "envelopes"]
 T = TypeVar("T")
 
 
 class _Named(Struct, Generic[W], gc=False):
-    """A record that names its own service. Any other fails at once, and is read as `_Shipped`."""
+    """A record that names its own service. Any other fails at once, and is read as below."""
 
-    service: Annotated[str, Meta(min_length=1)]
+    service: Name
     level: W | int | None = None
     PRIORITY: Absent = 0
     logs: Absent = 0
@@ -40,6 +40,23 @@ class _Labels(Struct, frozen=True, gc=False):
 class _Kubernetes(Struct, frozen=True, gc=False):
     container_name: str | None = None
     labels: _Labels | None = None
+
+
+class _Contained(Struct, gc=False):
+    """A record whose service may be its container's, with none of journald's keys."""
+
+    service: str | None = None
+    level: str | int | None = None
+    container_name: str | None = None
+    kubernetes: _Kubernetes | None = None
+    PRIORITY: Absent = 0
+    SYSLOG_IDENTIFIER: Absent = 0
+    _SYSTEMD_UNIT: Absent = 0
+    _COMM: Absent = 0
+    _EXE: Absent = 0
+    _HOSTNAME: Absent = 0
+    MESSAGE: Absent = 0
+    logs: Absent = 0
 
 
 class _Shipped(Struct, gc=False):
@@ -83,7 +100,7 @@ def _reader(shape: Shape, head: Any) -> Callable[[bytes], list[Any]]:
 
 
 def _readers(*shapes: Shape) -> list[tuple[Shape, Callable[[bytes], list[Any]]]]:
-    heads = _Named[Word], _Named[str], _Shipped
+    heads = _Named[Word], _Named[str], _Contained, _Shipped
     return [(shape, _reader(shape, head)) for shape in shapes for head in heads]
 
 
@@ -118,7 +135,10 @@ SKIM: Final = Latest(_skim)
 def census(heads: list[Any]) -> Census:
     if heads and type(heads[0]) is _Named:
         return words.census(heads)
-    return _shipped_census(heads)
+    if heads and type(heads[0]) is _Shipped:
+        return _shipped_census(heads)
+    services, levels = _contained_columns(heads)
+    return Census(len(heads), tally(services, service_name), tally(levels, level_of))
 
 
 def _shipped_census(heads: list[_Shipped]) -> Census:
@@ -136,8 +156,26 @@ def columns(heads: list[Any]) -> tuple[Iterable[str], Iterable[str]]:
     if heads and type(heads[0]) is _Named:
         services = each([head.service for head in heads], service_name)
         return services, each([head.level for head in heads], level_of)
-    pairs = list(each(list(_shipped_keys(heads)), _identify))
-    return map(itemgetter(0), pairs), map(itemgetter(1), pairs)
+    if heads and type(heads[0]) is _Shipped:
+        pairs = list(each(list(_shipped_keys(heads)), _identify))
+        return map(itemgetter(0), pairs), map(itemgetter(1), pairs)
+    names, levels = _contained_columns(heads)
+    return each(names, service_name), each(levels, level_of)
+
+
+def _contained_columns(heads: list[Any]) -> tuple[list[str], list[object]]:
+    """In the order of `read_service`."""
+    services = [
+        head.service
+        or head.container_name
+        or (
+            (pod := head.kubernetes)
+            and (pod.container_name or (pod.labels and (pod.labels.app or pod.labels.name)))
+        )
+        or ""
+        for head in heads
+    ]
+    return services, [head.level for head in heads]
 
 
 def _shipped_keys(heads: list[_Shipped]) -> Iterable[tuple[tuple[Any, ...], bool]]:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator
-from itertools import chain
 from typing import Any, Final
 
 import msgspec
@@ -12,11 +11,12 @@ from tidegate.protocols import jsontext
 from tidegate.protocols.codec import Census, Signal
 from tidegate.protocols.jsontext import Absent
 from tidegate.protocols.latest import Latest
-from tidegate.protocols.levels import level_of_severity_text
+from tidegate.protocols.levels import SPELLINGS, level_of, level_of_severity_text
 from tidegate.protocols.otlp import json_lenient
 from tidegate.protocols.otlp.json_values import log_level, read_service, span_level
 from tidegate.protocols.otlp.signals import METRIC_KINDS, NAMES, POINTS
 from tidegate.protocols.tally import Memo, tally
+from tidegate.protocols.words import first_fit, tally_levels, vocabulary
 
 # The service of a resource, and the arrays of records under it.
 Runs = list[tuple[str, list[Any]]]
@@ -34,6 +34,18 @@ class _Log(
     severity_number: Absent = 0
 
 
+# A known word outranks the number.
+_Severity: Final = vocabulary(
+    w for w, level in SPELLINGS.items() if level_of_severity_text(w) == level
+)
+
+
+class _WordedLog(Struct, gc=False, rename={"text": "severityText"}):
+    text: _Severity  # type: ignore[valid-type]
+    severity_text: Absent = 0
+    severity_number: Absent = 0
+
+
 class _Status(Struct, frozen=True, gc=False):
     code: int | str | None = None
 
@@ -44,6 +56,13 @@ class _Span(Struct, frozen=True, gc=False):
 
 class _Point(Struct, gc=False):
     pass
+
+
+_HEADS: Final[dict[Signal, tuple[Any, ...]]] = {
+    "logs": (_WordedLog, _Log),
+    "traces": (_Span,),
+    "metrics": (_Point,),
+}
 
 
 def _branch(children: dict[str, Any], *others: str) -> Any:
@@ -77,8 +96,8 @@ class JsonCounter:
     def __init__(self, signal: Signal) -> None:
         self._signal = signal
         self._names = NAMES[signal]
-        head = {"logs": _Log, "traces": _Span, "metrics": _Point}[signal]
-        self._decode = msgspec.json.Decoder(request_type(signal, head)).decode
+        decoders = [msgspec.json.Decoder(request_type(signal, head)) for head in _HEADS[signal]]
+        self._decode = first_fit(*(decoder.decode for decoder in decoders))
         leaf = POINTS if signal == "metrics" else self._names.items
         self._leaf_key = f'"{leaf}"'.encode()
         self.skim = Latest(self._skim)
@@ -90,7 +109,8 @@ class JsonCounter:
             return self._count_leniently(body)
         if self._signal != "logs":
             return _census(runs, {})
-        return _census(runs, tally(*level_clues(runs)))
+        clues, read = level_clues(runs)
+        return _census(runs, tally_levels(clues) if read is level_of else tally(clues, read))
 
     def _skim(self, body: bytes) -> Runs | None:
         """The head of every record, or None if the lenient reader might find more.
@@ -140,7 +160,9 @@ class JsonCounter:
 
 def level_clues(runs: Runs) -> tuple[list[Any], Callable[[Any], str]]:
     """What decides the level of each log or span, and how it reads as one."""
-    heads = list(chain.from_iterable([records for _, records in runs]))
+    heads = runs[0][1] if len(runs) == 1 else [head for _, records in runs for head in records]
+    if heads and type(heads[0]) is _WordedLog:
+        return [head.text for head in heads], level_of
     if heads and isinstance(heads[0], _Log) and heads[0].text:
         # A known word outranks the number, and a string is hashed far faster than a struct.
         texts = [head.text or "" for head in heads]

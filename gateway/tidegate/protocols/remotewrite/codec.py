@@ -6,7 +6,7 @@ from tidegate.protocols import compression, jsontext
 from tidegate.protocols.codec import Census, Codec, Document, Reply
 from tidegate.protocols.remotewrite import rendering, series
 from tidegate.protocols.remotewrite.document import WriteDocument
-from tidegate.protocols.remotewrite.request import Request
+from tidegate.protocols.remotewrite.request import Request, count
 from tidegate.protocols.remotewrite.schema import KINDS, V1, V2
 from tidegate.protocols.verdict import plain_refusal
 from tidegate.reasons import Reject
@@ -35,7 +35,7 @@ class RemoteWrite1(Codec):
         return compression.compress(body, encoding or "snappy")
 
     def count(self, body: bytes) -> Census:
-        return Request(self.version, body).census()
+        return count(self.version, body)
 
     def series(self, body: bytes) -> list[bytes]:
         return series.hashes(Request(self.version, body))

@@ -36,22 +36,49 @@ _VARINT: Final = rb"[\x80-\xff]*+."
 _ONE_SAMPLE: Final = b"\x12\x00"
 
 
+def count(version: Version, body: bytes) -> Census:
+    return (_count_one_job(body) if version is V1 else None) or Request(version, body).census()
+
+
+def _count_one_job(body: bytes) -> Census | None:
+    """If every series has the same job, it does not matter which of them a point is in."""
+    first = _JOB_LABEL.search(body)
+    if not (first and (service := _service_in(first[1]))):
+        return None
+    label = _JOB_NAME + first[1]
+    if not body.startswith(label, body.rfind(_JOB_NAME)):
+        return None
+    # A series has a label once, so as many labels as series leave no gap.
+    if body.count(label) != len(_open(V1, body).series_1):
+        return None
+    merged = parse(V1.totals, body).series
+    events = len(merged.samples) + len(merged.histograms)
+    check_count(events, "samples")
+    # An exemplar's labels could make up the number.
+    return Census(events, {service: events}, {}) if events and not merged.exemplars else None
+
+
+def _open(version: Version, body: bytes) -> Any:
+    message = parse(REQUEST, body)
+    other = V2 if version is V1 else V1
+    if getattr(message, other.field):
+        # One backend would read these series, and another would acknowledge and lose them.
+        raise Reason.UNSUPPORTED_TYPE.reject(
+            f"The body is remote write {other.major}.0, but Content-Type says "
+            f"{version.major}.0. Send it as {CONTENT_TYPES[other]}."
+        )
+    check_count(len(getattr(message, version.field)), "series")
+    check_count(len(message.symbols) + len(message.metadata), "symbols or metadata")
+    return message
+
+
 class Request:
     def __init__(self, version: Version, body: bytes) -> None:
         self.version = version
         self.body = body
         self._spelled_out = 0
-        self.message = parse(REQUEST, body)
-        other = V2 if version is V1 else V1
-        if getattr(self.message, other.field):
-            # One backend would read these series, and another would acknowledge and lose them.
-            raise Reason.UNSUPPORTED_TYPE.reject(
-                f"The body is remote write {other.major}.0, but Content-Type says "
-                f"{version.major}.0. Send it as {CONTENT_TYPES[other]}."
-            )
+        self.message = _open(version, body)
         self.length = len(getattr(self.message, version.field))
-        check_count(self.length, "series")
-        check_count(len(self.message.symbols) + len(self.message.metadata), "symbols or metadata")
 
         # For each series, two bytes for each of its members: the tag, and a length of zero.
         flat = stripped(parse(version.shapes, body))
@@ -140,13 +167,9 @@ class Request:
         body, exemplar = self.body, self.tag("exemplars")
         if self.plain or not self.total("exemplars"):
             # A series has a label once, so a column as long as the request has no gap.
-            first = _JOB_LABEL.search(body)
-            label = _JOB_NAME + (first[1] if first else b"")
-            likely = body.startswith(label, body.rfind(_JOB_NAME))
-            if first and likely and body.count(label) == self.length:
-                return [first[1]] * self.length
-            if len(found := _JOB_LABEL.findall(body)) == self.length:
-                return found
+            rests = body.split(_JOB_NAME, self.length + 1)[1:]
+            if len(rests) == self.length:
+                return [rest[: rest[0] + 1] if rest else None for rest in rests]
         matches = zip(map(_JOB_LABEL.search, self.series), self.shapes, strict=True)
         return [match[1] if match and exemplar not in shape else None for match, shape in matches]
 

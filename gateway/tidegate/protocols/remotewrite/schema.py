@@ -70,12 +70,14 @@ class Version:
         )
         self.series: Any = whole["Series"]
         # Stripped, a series is two bytes for each sample, histogram and exemplar.
+        members = {kind: (number, "repeated Empty") for kind, number in self.numbers.items()}
         self.shapes: Any = skeletons(
-            Request={"series": (series, "repeated Series")},
-            Series={kind: (number, "repeated Empty") for kind, number in self.numbers.items()},
-            Empty={},
+            Request={"series": (series, "repeated Series")}, Series=members, Empty={}
         )["Request"]
-        # All the series merge into one.
+        # In these two, all the series merge into one.
+        self.totals: Any = skeletons(
+            Request={"series": (series, "Series")}, Series=members, Empty={}
+        )["Request"]
         self.points: Any = skeletons(Request={"series": (series, "Series")}, Series=points)[
             "Request"
         ]
