@@ -1,8 +1,10 @@
 """What only a demo does to its own database."""
 
-from datetime import datetime
+from collections.abc import Iterable
+from datetime import date, datetime
 
 from tidegate_storage.database import Connection
+from tidegate_storage.rows import UsageEntry
 
 
 async def backdate(connection: Connection, start: datetime, month_end: datetime) -> None:
@@ -22,6 +24,17 @@ async def backdate(connection: Connection, start: datetime, month_end: datetime)
     ):
         await connection.execute(statement, start, month_end)
     await connection.execute("UPDATE installation SET generated_until = now()")
+
+
+async def add_series(
+    connection: Connection, day: date, counts: Iterable[tuple[UsageEntry, int]]
+) -> None:
+    """A day's unique series for each entry's project, with no hashes behind them."""
+    await connection.executemany(
+        "INSERT INTO series_days (organization_id, day, project_id, tariff, series)"
+        " VALUES ($1, $2, $3, $4, $5)",
+        [(e.organization_id, day, e.project_id, e.tariff, count) for e, count in counts],
+    )
 
 
 async def tariffs(connection: Connection, organization_id: str) -> dict[str, int]:

@@ -5,6 +5,7 @@ from datetime import date, datetime
 from typing import Final, NamedTuple
 
 from tidegate_storage.database import Connection
+from tidegate_storage.entitlements import Term
 from tidegate_storage.requests import SIGNALS
 from tidegate_storage.rows import Disposition
 
@@ -16,6 +17,8 @@ class Flow(NamedTuple):
     outcome: Disposition
     reason: str
     events: int
+    # A batch that could not be read has no events.
+    batches: int
 
 
 class Day(NamedTuple):
@@ -35,6 +38,15 @@ class Node(NamedTuple):
     seen_at: datetime
 
 
+class Threshold(NamedTuple):
+    """An organization's limit on one of the operator's meters."""
+
+    organization_id: str
+    plan: str | None
+    licensed_at: datetime
+    term: Term
+
+
 async def name_of(connection: Connection, organization_id: str) -> str:
     query = "SELECT name FROM organizations WHERE id = $1"
     return str(await connection.fetchval(query, organization_id))
@@ -51,8 +63,9 @@ async def any_usage(connection: Connection, organization_id: str | None) -> bool
 async def flows(connection: Connection, start: datetime, end: datetime) -> list[Flow]:
     """The largest first."""
     rows = await connection.fetch(
-        "SELECT organization_id, outcome, reason, sum(events)::bigint FROM ledger"
-        f" WHERE time >= $1 AND time < $2 AND {_BATCHES} GROUP BY 1, 2, 3 ORDER BY 4 DESC, 1",
+        "SELECT organization_id, outcome, reason, sum(events)::bigint, sum(batches)::bigint"
+        f" FROM ledger WHERE time >= $1 AND time < $2 AND {_BATCHES}"
+        " GROUP BY 1, 2, 3 ORDER BY 4 DESC, 5 DESC, 1",
         start,
         end,
     )
@@ -90,6 +103,18 @@ async def with_budgets(connection: Connection, organization_ids: Sequence[str]) 
         organization_ids,
     )
     return [row[0] for row in rows]
+
+
+async def thresholds(connection: Connection, organization_ids: Sequence[str]) -> list[Threshold]:
+    rows = await connection.fetch(
+        "SELECT o.id, o.plan_id, coalesce(o.licensed_at, o.created_at),"
+        " e.capability, e.enabled, e.limit_value, e.mode, e.grace_percent"
+        " FROM entitlements_in_force e JOIN organizations o ON o.id = e.organization_id"
+        " WHERE e.organization_id = ANY ($1) AND e.project_id = '' AND e.limit_value IS NOT NULL"
+        " AND e.capability IN (SELECT name FROM meters)",
+        organization_ids,
+    )
+    return [Threshold(row[0], row[1], row[2], Term(*row[3:])) for row in rows]
 
 
 async def nodes(connection: Connection) -> list[Node]:

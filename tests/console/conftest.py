@@ -11,7 +11,7 @@ from tests.harness.node import TOKEN
 from tidegate.admin.app import application
 from tidegate.console.app import mount
 from tidegate.console.visit import Node
-from tidegate.control import tenants, tokens
+from tidegate.control import overview, tenants, tokens
 from tidegate.control.tenants import NewTenant
 from tidegate.settings.schema import Settings
 from tidegate_storage import ledger
@@ -38,16 +38,19 @@ def noon(monkeypatch):
 
 
 @pytest.fixture
-async def serve(aiohttp_server, plane):
+async def serve(aiohttp_server, plane, monkeypatch):
     """Starts a node's admin port. There are two organizations, each with a project web."""
+    # The overview is never one that was kept, however slow the machine.
+    monkeypatch.setattr(overview, "_LONGEST_KEPT_SECONDS", 0)
+    monkeypatch.setattr(overview, "_OLDEST_SECONDS", 0)
     for id in ("acme", "rival"):
         await tenants.create_organization(plane, NewTenant(id, id.title()))
         await tenants.create_project(plane, id, NewTenant("web"))
 
-    async def start():
+    async def start(**options):
         app = application(plane, NoWorkers())
         mount(app, plane, Node(NoWorkers(), "http://127.0.0.1:4318"))
-        return await aiohttp_server(app)
+        return await aiohttp_server(app, **options)
 
     return start
 

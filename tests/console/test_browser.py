@@ -10,6 +10,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.harness import payloads
 from tests.harness.node import EVENT_CAP, TOKEN, http
+from tests.harness.postgres import sql
+from tests.harness.waiting import eventually
 
 # Or Chromium calls its maker's hosts at every start.
 QUIET = [
@@ -17,6 +19,7 @@ QUIET = [
     *("--disable-background-networking", "--disable-component-update"),
 ]
 PATIENCE_MS = 60_000
+BEHIND = "SELECT w.id FROM workers w, installation i WHERE w.revision < i.revision"
 
 
 @pytest.fixture
@@ -50,6 +53,8 @@ def test_from_a_new_key_to_a_cap_and_back(node, tenant, in_browser):
             expect(page.get_by_role("heading", level=1)).to_have_text(name)
 
         def send(events):
+            # A change waits only a second for the workers.
+            eventually(lambda: not sql(node.database_url, BEHIND))
             logs = {"logs": payloads.records(events)}
             url, headers = f"{node.url}/api/v1/ingest", {"X-API-Key": key}
             return http.post(url, json=logs, headers=headers, timeout=60).status_code
@@ -97,10 +102,15 @@ def test_from_a_new_key_to_a_cap_and_back(node, tenant, in_browser):
         expect(page.get_by_label("From")).to_be_focused()
         expect(page.get_by_label("From")).to_have_value("2026-01-01")
 
+        share = page.locator(".ranking progress").first
+        assert share.evaluate("bar => getComputedStyle(bar).paddingLeft") == "0px"
+
         page.locator(".column").first.focus()
         page.keyboard.press("ArrowRight")
         expect(page.locator(".column").nth(1).locator(".tip")).to_be_visible()
 
+        # The accepted batch alone makes the bar red, and this page does not refresh.
+        eventually(lambda: bool(tenant.audit(action="ingest.refused")))
         go("Audit")
         page.get_by_label("Outcome").select_option("failure")
         page.get_by_role("button", name="Filter").click()

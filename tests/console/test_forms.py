@@ -89,10 +89,12 @@ async def test_top_ups_and_retention(noon, operator):
 
 
 async def test_budgets_caps_and_plans(operator, plane):
-    page = await operator.submit(BUDGET, "budget", {"amount": "12.50", "logs.ingest": "cheap"})
-    assert list(page.errors) == ["logs.ingest"]
-    page = await operator.send(page, "budget", {"logs.ingest": "0.125"})
-    assert "Remaining $12.50" in page.text
+    wrong = {"amount": "1,5", "currency": "euro", "onDemandMultiplier": "0", "logs.ingest": "cheap"}
+    page = await operator.submit(BUDGET, "budget", wrong)
+    assert set(page.errors) == set(wrong)
+    right = dict(zip(wrong, ("1,012.50", "eur", "", "0.125"), strict=True))
+    page = await operator.send(page, "budget", right)
+    assert "Remaining €1,012.50" in page.text
     assert (await budgets.budget(plane, "acme")).prices == {"logs.ingest": "0.125"}
 
     page = await operator.send(page, "caps:", {"logs-month": "10 GB"})
@@ -108,7 +110,7 @@ async def test_budgets_caps_and_plans(operator, plane):
     page = await operator.submit(BUDGET, "subscribe", {"paymentReference": "inv-1"})
     page = await operator.send(page, "cancel-subscription")
     assert ("Subscribed pro" in page.text, "Cancelled pro" in page.text) == (True, True)
-    assert "budget" in (await operator.send(page, "remove-budget")).forms
+    assert "budget" in (await operator.send(page, "delete-budget")).forms
 
 
 async def test_a_webhook_is_added_tested_resent_and_deleted(operator, plane):
@@ -124,6 +126,7 @@ async def test_a_webhook_is_added_tested_resent_and_deleted(operator, plane):
     (resend,) = (name for name in page.forms if name.startswith("resend:"))
     assert "Queued" in (await operator.send(page, resend)).text
     assert (await operator.send(page, "rotate-secret")).secret not in (None, first)
-    page = await operator.send(page, "update-webhook", {"enabled": None})
+    page = await operator.send(page, "update-webhook", {"enabled": None, "name": "Chat"})
+    assert list((await operator.send(page, "update-webhook", {"name": ""})).errors) == ["name"]
     assert ("Disabled" in page.text, "test-webhook" in page.forms) == (True, False)
     assert "No endpoints yet" in (await operator.send(page, "delete-webhook")).text

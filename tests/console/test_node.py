@@ -72,8 +72,9 @@ async def test_the_demo_tells_its_story_on_any_date(plane, monkeypatch, moment):
     await stage.fill(plane, "http://127.0.0.1:9")
     found = await overview.Lookout().overview(plane, overview.OverviewQuery())
     rows = {row.organization.id: row for row in found.rows}
-    assert (list(rows)[:2], found.blocked, found.near) == (["pinecrest", "halcyon"], 1, 1)
+    assert (list(rows)[:2], found.blocked, found.near) == (["pinecrest", "halcyon"], 1, 2)
     assert float(rows["orbit"].bill.on_demand) > 0
+    assert "metrics" in {charge.product for charge in rows["northwind"].bill.by_product}
     assert len(found.days) == overview.DAYS < history.DAYS
     assert (await replay.verify(plane, replay.Selection())).differences == []
 

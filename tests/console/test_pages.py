@@ -141,16 +141,28 @@ async def test_the_overview_is_sorted_searched_and_paged(noon, operator, plane, 
         await limit(plane, 1000, organization)
         await meter(used, organization)
     await meter(60, outcome="rejected", reason="policy.no")
-    async with asyncio.timeout(60):
-        while "policy.no" not in (page := await operator.open("/console")).text or (  # noqa: ASYNC110
-            await listed() != ["zeta", "rival"]
-        ):
-            await asyncio.sleep(0.05)
-    assert re.search(r"Accepted 50 events a second.* Refused 2\.0 events", page.text)
+    page = await operator.open("/console")
+    assert await listed() == ["zeta", "rival"]
+    assert re.search(r"Accepted 50 events/s.* Refused 2\.0 events/s", page.text)
+    assert "Acme policy.no 60 events" in page.text
     assert "Send the first log" not in page.text
     assert await listed("?page=2") == ["acme"]
     assert await listed("?search=of+all") == await listed("?search=ZET") == ["zeta"]
     assert await listed("?search=%25") == []
+
+
+async def test_the_overview_counts_meters_and_unreadable_batches(noon, operator, plane, meter):
+    await meters.define(plane, meters.NewMeter("seats"))
+    await limit(plane, 10, "rival", "seats")
+    await reported.report(plane, reported.MeterPath("rival", "seats"), reported.Report(9))
+    await meter(0, outcome="rejected", reason="request.malformed")
+    page = await operator.open("/console")
+    assert page.bars == [("amber", "90%, Near limit")]
+    assert re.search(
+        r"Near a limit 1 .* Rival rival seats reported 90% .* Acme acme No limit", page.text
+    )
+    assert "Acme request.malformed 1 batch" in page.text
+    assert "request.malformed Refused 1 " in (await operator.open(ACME)).text
 
 
 async def test_refreshing_writes_no_audit_record(operator, plane, meter):
@@ -170,7 +182,8 @@ async def test_usage_and_requests_follow_their_filters(noon, operator, meter):
     await meter(1234)
     page = await operator.open(f"{ACME}?range=7d")
     days = [a["aria-label"] for _, a in page.elements if a.get("class") == "column"]
-    assert (len(days), days[6].partition(", ")[2]) == (14, "Accepted 1,234")
+    assert (len(days), days[6].partition(", ")[2]) == (15, "Accepted 1,234")
+    assert days[-1].endswith("Stored 123 kB")
     assert "Accepted 0 log events" in (await operator.open(f"{ACME}?range=last-month")).text
     assert "Accepted 0 spans" in (await operator.open(f"{ACME}?signal=traces")).text
     assert ",web,logs,accepted,,1,1234,123400" in (await operator.open(f"{ACME}/usage.csv")).html

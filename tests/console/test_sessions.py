@@ -1,8 +1,12 @@
 """Signing in, staying in, and what a form must show to be taken."""
 
+import ssl
+
 import pytest
+from aiohttp import TCPConnector
 
 from tests.console.reader import Reader
+from tests.harness.authority import Authority
 from tests.harness.node import TOKEN
 from tidegate import keys
 from tidegate.console.door import Attempts
@@ -53,6 +57,17 @@ async def test_the_cookie_is_guarded_and_its_row_gives_nothing_away(visitor, dat
 
     proxied = {"headers": {"X-Forwarded-Proto": "https"}, "allow_redirects": False}
     assert "Secure" in (await (await visitor()).sign_in(TOKEN, **proxied)).headers["Set-Cookie"]
+
+
+async def test_the_cookie_is_secure_under_tls(serve, aiohttp_client):
+    authority = Authority()
+    theirs, ours = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    authority.issue_cert("127.0.0.1").configure_cert(theirs)
+    authority.configure_trust(ours)
+    reader = Reader(await aiohttp_client(await serve(ssl=theirs), connector=TCPConnector(ssl=ours)))
+    assert (await reader.sign_in(TOKEN)).url.path == "/console"
+    secure = {cookie.key: cookie["secure"] for cookie in reader.client.session.cookie_jar}
+    assert secure == {"tidegate_visitor": True, "tidegate_session": True}
 
 
 async def test_a_session_ends_with_its_token_its_time_or_its_place(

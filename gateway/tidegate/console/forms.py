@@ -16,9 +16,11 @@ WHOLE: Final = ""
 
 _REWORDED: Final = (
     (r"Expected int\b[^,]*, got str", "Expected a whole number"),
+    (r"Expected int <= \d{16,}", "This is too large"),
     (r"Expected int <= (\d+)", r"Expected at most \1"),
     (r"Expected int >= (\d+)", r"Expected at least \1"),
     (r"Expected str of length <= (\d+)", r"Expected at most \1 characters"),
+    (r"not after `?(to|before)`?$", "not after the end of the range"),
     (r"Invalid enum value .*", "Choose one of the list"),
 )
 

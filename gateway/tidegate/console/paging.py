@@ -1,13 +1,12 @@
 """Which rows of a long list a page shows."""
 
-from typing import Annotated, Final, Literal, get_args
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
 from tidegate.control.shapes import Shape
 
 Size = Literal[10, 25, 50, 100]
-SIZES: Final = get_args(Size)
 
 
 class Paging(Shape, frozen=True):

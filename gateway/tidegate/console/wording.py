@@ -54,6 +54,10 @@ def count(value: Number) -> str:
     return f"{int(value):,}" if value == int(value) else f"{value:,.3f}".rstrip("0").rstrip(".")
 
 
+def plural(value: int, one: str, many: str = "") -> str:
+    return f"{value:,} {one if value == 1 else many or one + 's'}"
+
+
 def rate(value: float) -> str:
     if 0 < value < 0.05:
         return "<0.1"
@@ -127,7 +131,7 @@ def title(capability: str) -> str:
 
 def reason(code: str) -> str:
     name = code.removeprefix("capability.").removesuffix(".exceeded")
-    return title(name) if name in quotas.ALL else code
+    return f"{title(name)} exceeded" if name in quotas.ALL else code
 
 
 def day(value: date, with_other_year: bool = True) -> str:
@@ -162,6 +166,6 @@ FILTERS: Final[dict[str, Callable[..., Any]]] = {
     function.__name__: function
     for function in (
         *(size, brief, count, rate, money, price, amount, typed, percent, state),
-        *(reason, day, moment, ago, duration, pretty),
+        *(plural, reason, day, moment, ago, duration, pretty),
     )
 } | {"capability": title}

@@ -61,7 +61,8 @@ class Overview(NamedTuple):
     near: int
     # Events a second, by outcome.
     rates: dict[str, float]
-    refusals: list[Flow]
+    # Each with its organization's name.
+    refusals: list[tuple[str, Flow]]
     days: list[Day]
     nodes: list[Node]
 
@@ -114,6 +115,8 @@ class Lookout:
         rates = dict.fromkeys(("accepted", "rejected", "dropped"), 0.0)
         for flow in flows:
             rates[flow.outcome] += flow.events / RATE_SECONDS
+        refusals = [flow for flow in flows if flow.outcome == "rejected"][:_MOST_REFUSALS]
+        names = {o.id: o.name for o in every}
         return Overview(
             sorted(rows, key=lambda row: _nearness(row.nearest), reverse=True),
             len(matching),
@@ -121,7 +124,7 @@ class Lookout:
             sum(s.blocked for s in ranking.values()),
             sum(s.share >= NEAR and not s.blocked for s in ranking.values()),
             rates,
-            [flow for flow in flows if flow.outcome == "rejected"][:_MOST_REFUSALS],
+            [(names.get(flow.organization_id, flow.organization_id), flow) for flow in refusals],
             await self._days.get(plane),
             nodes,
         )

@@ -1,6 +1,7 @@
 """Usage that an application reports for the operator's own meters."""
 
 import json
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Annotated, Any, Final, NamedTuple
@@ -20,10 +21,11 @@ from tidegate.entitlements.capabilities import BUILT_IN
 from tidegate.entitlements.quotas import LARGEST, QUOTAS
 from tidegate.settings.schema import Alerts, Slug
 from tidegate_storage import alerts as alert_rules
-from tidegate_storage import entitlements, meters, reports, tenants
+from tidegate_storage import entitlements, meters, overview, reports, tenants
 from tidegate_storage.database import Connection
 from tidegate_storage.entitlements import Term
 from tidegate_storage.errors import NotFound
+from tidegate_storage.overview import Threshold
 from tidegate_storage.reports import Counter, Total, Transaction
 from tidegate_storage.rows import Entitlement
 
@@ -230,25 +232,44 @@ async def _meters(
     defined = [await meters.find(connection, name)] if name else await meters.every(connection)
     terms = await entitlements.in_force(connection, organization_id)
     plan, licensed_at = await entitlements.licence(connection, organization_id)
-    found = []
-    for meter in filter(None, defined):
-        start, end, cap = _LIFETIME, None, None
-        if meter.reset_period is not None:
-            anchor = aggregation.CALENDAR if meter.reset_anchor == "CALENDAR" else licensed_at
-            start, end = aggregation.window(meter.reset_period, anchor, time)
-        term = terms.get(meter.name, Term(meter.name))
-        if term.limit is not None and term.mode == "enforce":
-            cap = aggregation.percent_of(term.limit, 100 + term.grace_percent)
-        counter = Counter(organization_id, meter.name, start)
-        found.append(_Meter(counter, meter.aggregation, plan, term.limit, cap, end))
-    return found
+    return [
+        _applied(m, Threshold(organization_id, plan, licensed_at, term), time)
+        for m in filter(None, defined)
+        for term in [terms.get(m.name, Term(m.name))]
+    ]
+
+
+def _applied(meter: meters.Meter, threshold: Threshold, time: datetime) -> _Meter:
+    organization_id, plan, licensed_at, term = threshold
+    start, end, cap = _LIFETIME, None, None
+    if meter.reset_period is not None:
+        anchor = aggregation.CALENDAR if meter.reset_anchor == "CALENDAR" else licensed_at
+        start, end = aggregation.window(meter.reset_period, anchor, time)
+    if term.limit is not None and term.mode == "enforce":
+        cap = aggregation.percent_of(term.limit, 100 + term.grace_percent)
+    counter = Counter(organization_id, meter.name, start)
+    return _Meter(counter, meter.aggregation, plan, term.limit, cap, end)
 
 
 async def gauges(
     connection: Connection, organization_id: str, time: datetime, name: str | None = None
 ) -> list[Gauge]:
     """Where one of the operator's meters stands, or all. Leaves nothing on the trail."""
-    own = await _meters(connection, organization_id, time, name)
+    return await _read(connection, await _meters(connection, organization_id, time, name))
+
+
+async def limited_gauges(
+    connection: Connection, organization_ids: Sequence[str], time: datetime
+) -> list[Gauge]:
+    """Those that have a threshold, of many organizations in a fixed number of queries."""
+    if not (defined := {meter.name: meter for meter in await meters.every(connection)}):
+        return []
+    found = await overview.thresholds(connection, organization_ids)
+    own = [_applied(meter, t, time) for t in found if (meter := defined.get(t.term.capability))]
+    return await _read(connection, own)
+
+
+async def _read(connection: Connection, own: Sequence[_Meter]) -> list[Gauge]:
     totals = await reports.totals(connection, [meter.counter for meter in own])
     return [meter.gauge(total) for meter, total in zip(own, totals, strict=True)]
 

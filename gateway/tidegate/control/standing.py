@@ -1,4 +1,4 @@
-"""How near organizations are to each limit on their ingest: quotas, caps and blocking budgets."""
+"""How near organizations are to each limit: quotas, caps, blocking budgets and meters."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Final
 
-from tidegate.control import capability_use
+from tidegate.control import capability_use, reported
 from tidegate.control.access import Role
 from tidegate.control.plane import Plane, now
 from tidegate.control.shapes import Shape, TenantQuery
@@ -26,6 +26,7 @@ class Standing(Shape, frozen=True):
     capability: str
     # Empty for the whole organization.
     project_id: str
+    # Empty for a meter that has none.
     unit: str
     used: Decimal
     # With its top-ups, and without its grace. None is unlimited.
@@ -91,8 +92,11 @@ async def besides_ingest(
 
 
 async def nearest(connection: Connection, organization_ids: Sequence[str]) -> dict[str, Standing]:
-    """Of those that have a limit."""
+    """Of those that have a limit on their ingest, or a threshold on a meter."""
     found = await _measure(connection, await _limits(connection, organization_ids))
+    for gauge in await reported.limited_gauges(connection, organization_ids, now()):
+        meter = Standing(gauge.capability, "", "", gauge.used, gauge.threshold)
+        found.setdefault(gauge.organization_id, []).append(meter)
     return {id: max(each, key=lambda standing: standing.nearness) for id, each in found.items()}
 
 

@@ -18,6 +18,8 @@ DAYS: Final = 35
 
 _BYTES_EACH: Final = {"logs": 380, "traces": 520, "metrics": 70}
 _PER_LOG_EVENT: Final = {"logs": 1.0, "traces": 0.3, "metrics": 0.6}
+# A point a minute.
+_POINTS_PER_SERIES: Final = 1440
 _EVENTS_PER_BATCH: Final = 200
 _MICROSECONDS_PER_BATCH: Final = 2400
 # Early on a month's first day, there must still be enough usage to stand near a limit.
@@ -54,9 +56,14 @@ def _day(member: Member, project: Project, start: datetime, logs: float) -> Iter
         if member is cast.ON_DEMAND:
             dropped = events * whole.levels.pop("debug") // 100
             events -= dropped
-            part = replace(whole, outcome="dropped", reason="plugin.drop", services={}, levels={})
+            part = replace(whole, outcome="dropped", reason="policy.drop", services={}, levels={})
             yield replace(_sized(part, dropped), batches=0, latency=0)
         yield _sized(whole, events)
+
+
+def series(entry: UsageEntry) -> int:
+    """The unique series behind a day's data points."""
+    return entry.events // _POINTS_PER_SERIES
 
 
 def capped(entries: list[UsageEntry], quota: Quota, limit: int, since: date) -> list[UsageEntry]:

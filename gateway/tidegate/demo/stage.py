@@ -154,4 +154,6 @@ async def _record(plane: Plane, entries: Iterable[UsageEntry], keys: Keys, first
             day = first + timedelta(days=n)
             segment = [e for e in stamped if e.time == midnight(day).timestamp()]
             await ledger.apply(connection, "demo", n + 1, segment, [])
+            counts = [(e, history.series(e)) for e in segment if e.signal == "metrics"]
+            await demo.add_series(connection, day, counts)
             await gauges.snapshot(connection, ids, day)

@@ -1,5 +1,6 @@
 """What a period costs, the caps that hold it down, and the terms behind it."""
 
+import re
 from contextlib import suppress
 from datetime import timedelta
 from decimal import Decimal
@@ -41,6 +42,8 @@ history = Page("budget", Role.VIEWER, f"{ORGANIZATION}/subscriptions.csv")
 _CAPS: Final = [
     (product, period) for product in get_args(Product) for period in get_args(CapPeriod)
 ]
+# As the page shows a budget.
+_GROUPED: Final = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _PRICES: Final = {
     "logs.ingest": ("Log ingest", "per GB"),
     "logs.index": ("Log indexing", "per GB"),
@@ -126,7 +129,7 @@ async def save_caps(visit: Visit, form: Form) -> None:
         raise
 
 
-@page.action("blocking", "Saved.")
+@page.action("blocking", "Blocking saved.")
 async def save_blocking(visit: Visit, form: Form) -> None:
     wanted = BlockingChange(bool(form["atHardCap"]), bool(form["atBudget"]))
     await caps.set_blocking(visit.plane, visit.organization_id, wanted)
@@ -135,13 +138,25 @@ async def save_blocking(visit: Visit, form: Form) -> None:
 @page.action("budget", "Budget saved. It applies from now on.")
 async def save_budget(visit: Visit, form: Form) -> None:
     prices = {name: form[name] for name in _PRICES if form[name]}
-    fields = ("amount", "period", "currency", "onDemandMultiplier")
-    terms = form.parse(BudgetTerms, *fields, prices=prices)
+    amount = form["amount"]
+    typed = {
+        "amount": amount.replace(",", "") if _GROUPED.fullmatch(amount) else amount,
+        "period": form["period"],
+        "currency": form["currency"].upper() or None,
+        "onDemandMultiplier": form["onDemandMultiplier"] or "1",
+    }
+    # Each field alone first, so that all errors are shown at once.
+    for field, value in (typed | prices).items():
+        with form.checking(field):
+            part = {"prices": {field: value}} if field in prices else {field: value}
+            parse({"amount": "1", "period": "month", "prices": {}} | part, BudgetTerms)
+    form.require_valid()
+    terms = parse({**typed, "prices": prices}, BudgetTerms)
     await budgets.set_budget(visit.plane, visit.organization_id, terms)
 
 
-@page.action("remove-budget", "Budget removed. Usage has no price from now on.")
-async def remove_budget(visit: Visit, _: Form) -> None:
+@page.action("delete-budget", "Budget deleted. Usage has no price from now on.")
+async def delete_budget(visit: Visit, _: Form) -> None:
     await budgets.remove_budget(visit.plane, visit.organization_id)
 
 

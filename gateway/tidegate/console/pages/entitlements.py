@@ -17,7 +17,7 @@ from tidegate.entitlements.quotas import QUOTAS
 
 page = Page("entitlements", Role.VIEWER, f"{ORGANIZATION}/entitlements")
 
-_GROUPS: Final = {"quota": "Ingest quotas", "limit": "Limits", "boolean": "Switches"}
+_GROUPS: Final = {"quota": "Ingest quotas", "limit": "Limits", "boolean": "Gates"}
 _METERS: Final = "Reported meters"
 # The fields beside a quota's own, whose names start with these, and what they are in a change.
 _EXTRAS: Final = {"mode:": "mode", "grace:": "gracePercent"}
@@ -102,7 +102,7 @@ async def top_up(visit: Visit, form: Form) -> None:
     await top_ups.top_up(visit.plane, *_tenant(visit).ids, new)
 
 
-@page.action("revoke-top-up", "Top-up taken back.")
+@page.action("revoke-top-up", "Top-up revoked.")
 async def revoke_top_up(visit: Visit, form: Form) -> None:
     await top_ups.revoke_top_up(visit.plane, form.id)
 

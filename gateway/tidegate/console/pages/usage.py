@@ -81,13 +81,17 @@ async def _report(
         "events": charts.outcomes(first, last, events),
         "volume": charts.outcomes(first, last, sizes, in_bytes=True),
         "reasons": [r for r in found.by_reason if r.signal == query.signal],
-        "rankings": _rankings(found),
+        "rankings": _rankings(found, query.signal),
         "storage": None,
         "series": None,
     }
     if query.signal == "logs":
         storage = await stored.report(visit.plane, query)
-        layer = Layer("Stored", "main", {s.bucket: s.quantity for s in storage.series})
+        levels = {s.bucket: s.quantity for s in storage.series}
+        # Today's snapshot may be hours old, or not taken yet.
+        if first <= (today := now().date()) <= last:
+            levels[today] = storage.current
+        layer = Layer("Stored", "main", levels)
         report["stored"] = storage.current
         report["storage"] = charts.by_day(first, last, [layer], wording.size, wording.size)
     elif query.signal == "metrics":
@@ -99,7 +103,7 @@ async def _report(
     return report
 
 
-def _rankings(found: Breakdown) -> dict[str, list[tuple[str, int, str]]]:
+def _rankings(found: Breakdown, signal: str) -> dict[str, list[tuple[str, int, str]]]:
     """Each row is a name, its events, and its volume if that is known."""
     every = {
         "By project": [(p.project_name, p.events, p.bytes) for p in found.by_project],
@@ -107,6 +111,8 @@ def _rankings(found: Breakdown) -> dict[str, list[tuple[str, int, str]]]:
         "By service": [(v.value, v.count, 0) for v in found.by_service],
         "By level": [(v.value, v.count, 0) for v in found.by_level],
     }
+    if signal != "logs" and not found.by_level:
+        del every["By level"]
     for rows in every.values():
         rows.sort(key=lambda row: row[1], reverse=True)
         if len(rest := rows[_MOST_RANKED - 1 :]) > 1:

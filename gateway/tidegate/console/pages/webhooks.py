@@ -4,7 +4,7 @@ from tidegate.console.forms import Form
 from tidegate.console.visit import ORGANIZATION, Page, Reveal, View, Visit
 from tidegate.control import outbox, webhooks
 from tidegate.control.access import Role
-from tidegate.control.shapes import ById, parse
+from tidegate.control.shapes import ById, Invalid, parse
 from tidegate.control.webhooks import ByDelivery, DeliveryQuery, NewWebhook, Rotation, WebhookChange
 from tidegate_storage.errors import NotFound
 from tidegate_storage.webhooks import Webhook
@@ -36,8 +36,10 @@ async def show_one(visit: Visit) -> View:
 @one.action("update-webhook", "Endpoint saved.")
 async def update(visit: Visit, form: Form) -> None:
     rest = {"url": form["url"], "events": _events(form), "enabled": bool(form["enabled"])}
-    wanted = form.parse(WebhookChange, "name", **rest)
-    await webhooks.update(visit.plane, (await _endpoint(visit)).id, wanted)
+    webhook = await _endpoint(visit)
+    if webhook.name and not form["name"]:
+        raise Invalid("name: A name can be changed, but not removed")
+    await webhooks.update(visit.plane, webhook.id, form.parse(WebhookChange, "name", **rest))
 
 
 @one.action("test-webhook", "A test event is on its way.")

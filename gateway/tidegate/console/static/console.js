@@ -7,6 +7,10 @@ const all = (selector, within = document) => [...within.querySelectorAll(selecto
 
 function enhance(within) {
   for (const hidden of all("[data-copy], .live", within)) hidden.hidden = false;
+  // Not every browser lets the keyboard reach a table that scrolls.
+  for (const part of all(".scroll", within)) {
+    if (part.scrollWidth > part.clientWidth) part.tabIndex = 0;
+  }
   // A chart is one stop for Tab, and the arrow keys move within it.
   for (const chart of all(".chart", within)) {
     for (const column of all(".column", chart).slice(0, -1)) column.tabIndex = -1;
