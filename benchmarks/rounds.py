@@ -1,7 +1,6 @@
 """Drives servers in alternating rounds, and checks Tidegate's ledger after each."""
 
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -57,31 +56,33 @@ class Rig:
     def run(self, server: Server, workload: Workload, seconds: int, rate: float = 0.0) -> Figures:
         """Tidegate's CPU is counted until the round's last batch is in the ledger."""
         metered = server if isinstance(server, Tidegate) and server.metering else None
-        events, size = metered.ledger() if metered else (0, 0)
+        before = metered.ledger() if metered else (0, 0)
         cpu, database_cpu = server.cpu_seconds(), metered.database_cpu_seconds() if metered else 0
         run = workload.drive(server, seconds, rate)
         tags = self.backend.received()
+        if metered:
+            self._await_ledger(metered, workload, before, tags)
+            database_cpu = metered.database_cpu_seconds() - database_cpu
         # wrk hangs up on the requests that are under way when its time is up.
         if run.errors or not run.requests <= len(tags) <= run.requests + CONNECTIONS:
             raise SystemExit(f"{server.name}: {run}, and the backend got {len(tags)} requests")
-        if metered:
-            sent = (events + len(tags) * workload.records, size + workload.size_of(tags))
-            _await_ledger(metered, sent)
-            database_cpu = metered.database_cpu_seconds() - database_cpu
         cpu = server.cpu_seconds() - cpu
         per_second = run.requests / run.seconds
         return Figures(cpu / len(tags), database_cpu / len(tags), per_second, run.p50, run.p99)
+
+    def _await_ledger(
+        self, gateway: Tidegate, workload: Workload, before: tuple[int, int], tags: list[str]
+    ) -> None:
+        """Adds to `tags` the requests that reach the backend late."""
+        for _ in range(120):
+            sent = (before[0] + len(tags) * workload.records, before[1] + workload.size_of(tags))
+            if (found := gateway.ledger()) == sent:
+                return
+            tags += self.backend.received()
+        raise SystemExit(f"The ledger has {found} events and bytes, but {sent} were sent")
 
 
 @contextmanager
 def rig(rounds: int) -> Iterator[Rig]:
     with tempfile.TemporaryDirectory(prefix="tidegate-bench-") as name, ExitStack() as stack:
         yield Rig(Path(name), stack, rounds)
-
-
-def _await_ledger(gateway: Tidegate, sent: tuple[int, int]) -> None:
-    deadline = time.monotonic() + 30
-    while (found := gateway.ledger()) != sent:
-        if time.monotonic() > deadline:
-            raise SystemExit(f"The ledger has {found} events and bytes, but {sent} were sent")
-        time.sleep(0.1)

@@ -134,7 +134,7 @@ class Backend(Server):
 
     def received(self) -> list[str]:
         """The `body` query parameter of each request since the last call."""
-        time.sleep(0.3)
+        time.sleep(0.25)
         with self._log.open() as log:
             log.seek(self._read_to)
             tags = log.read().split()
