@@ -13,7 +13,6 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from threading import Lock
 from typing import Final
 
 from tidegate.audit import Repeats
@@ -62,8 +61,6 @@ class Journal:
         self._lock: int | None = None
         self._file: int | None = None
         self._torn = False
-        # A rewrite whose task was cancelled runs on in its thread, beside the last one.
-        self._rewriting = Lock()
         self._throttle = Throttle()
         self._unwritten = stats.counter(Series.JOURNAL_UNWRITTEN)
         self._lost = stats.counter(Series.JOURNAL_LOST)
@@ -125,7 +122,7 @@ class Journal:
             sealed.tally.requests = []
             try:
                 self._claim_folder()
-                await asyncio.to_thread(self._rewrite, sealed.file, segment.dump(sealed.tally))
+                await asyncio.to_thread(replace_file, sealed.file, segment.dump(sealed.tally))
             except OSError as error:
                 self._complain(error)
                 self._shed()
@@ -147,10 +144,6 @@ class Journal:
     def remove(self) -> None:
         """Deletes the folder, once everything is flushed."""
         shutil.rmtree(self.folder, ignore_errors=True)
-
-    def _rewrite(self, file: Path, content: bytes) -> None:
-        with self._rewriting:
-            replace_file(file, content)
 
     def _write(self, lines: list[bytes]) -> None:
         # A write that failed may have left part of a line, which must not spoil the next.

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Mapping
 from hashlib import sha256
 from pathlib import Path
-from threading import Lock
 from typing import Final, Generic, TypeVar
 from urllib.parse import urlsplit
 
@@ -35,8 +34,6 @@ class SavedState:
         self._folder = folder.state
         self._source = "embedded" if folder.embedded else _fingerprint(folder.database_url)
         self._throttle = Throttle()
-        # A save whose task was cancelled runs on in its thread, beside the last one.
-        self._writing = Lock()
 
     def tenants(self) -> Changes | None:
         return self._read(self._folder / "tenants.json", _File[Changes])
@@ -67,10 +64,9 @@ class SavedState:
 
     def _write(self, name: str, content: object) -> None:
         try:
-            with self._writing:
-                self._folder.mkdir(mode=0o700, exist_ok=True)
-                document = msgspec.json.encode(_File(VERSION, self._source, content))
-                replace_file(self._folder / name, document)
+            self._folder.mkdir(mode=0o700, exist_ok=True)
+            document = msgspec.json.encode(_File(VERSION, self._source, content))
+            replace_file(self._folder / name, document)
         except OSError as error:
             if self._throttle.allows():
                 log.error("Cannot save the state in %s: %s", self._folder, error)

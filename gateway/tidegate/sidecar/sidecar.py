@@ -58,7 +58,7 @@ class Sidecar:
         stats: Stats,
     ) -> None:
         self._slot = slot
-        self.database = self._database = database
+        self.database = database
         self._saved = saved
         self._worker_id = uuid.uuid4().hex
         self._lease_seconds = settings.quota.lease_expiry_ms / 1000
@@ -122,7 +122,7 @@ class Sidecar:
         try:
             async with asyncio.timeout(_LAST_FLUSH_DEADLINE):
                 await self._accountant.flush()
-                async with self._database.connection() as connection:
+                async with self.database.connection() as connection:
                     await workers.retire(connection, self._worker_id)
             self.journal.remove()
         except (Unavailable, TimeoutError):
@@ -131,7 +131,7 @@ class Sidecar:
             if self.journal.sealed:
                 log.warning("The database is away: usage waits in %s", self.journal.folder)
         await self._save_changes()
-        await self._database.close()
+        await self.database.close()
 
     def _resume_from_disk(self) -> None:
         self._reload = True
@@ -146,7 +146,7 @@ class Sidecar:
     def _on_health_change(self) -> None:
         if not self._health.up:
             self._reload = True
-            self._database.disconnect()
+            self.database.disconnect()
         self._accountant.start_over()
         self.admission.set_database_up(self._health.up)
 
@@ -159,7 +159,7 @@ class Sidecar:
     async def _listen(self) -> None:
         while True:
             with suppress(Unavailable):
-                await self._database.listen(self._poll_bell.ring)
+                await self.database.listen(self._poll_bell.ring)
             await asyncio.sleep(1)
 
     async def _keep_polling(self) -> None:
@@ -171,7 +171,7 @@ class Sidecar:
             await self._poll_bell.wait(_POLL_SECONDS)
 
     async def _poll(self) -> None:
-        async with self._database.connection(_POLL_DEADLINE) as connection:
+        async with self.database.connection(_POLL_DEADLINE) as connection:
             news = await workers.poll(connection, self._worker_id)
             enforced = self._enforced
             if enforced != self._reported or _age(self._reported_at) >= _REPORT_SECONDS:
@@ -193,11 +193,11 @@ class Sidecar:
             or news.revision < tenants.revision
         ):
             changed = tenants.replace(
-                await workers.changes(self._database, 0, time.time()), time.time()
+                await workers.changes(self.database, 0, time.time()), time.time()
             )
             self._reload = False
         elif news.revision > tenants.revision:
-            changes = await workers.changes(self._database, tenants.revision, time.time())
+            changes = await workers.changes(self.database, tenants.revision, time.time())
             changed = tenants.update(changes, time.time())
         else:
             return
