@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Final
 
 from benchmarks import growth, parts, proxying
-from benchmarks.bodies import FORMATS
 from benchmarks.load import NAMES
 from benchmarks.proxying import Row
 from benchmarks.rounds import rig
@@ -23,19 +22,6 @@ def _print(title: str | None, rows: Iterable[Row]) -> None:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
         if n == 0:
             print(f"|{'---|' * len(row)}", flush=True)
-
-
-def _parts(formats: list[str]) -> None:
-    rows = parts.per_format([name for name in formats if name in FORMATS])
-    _print(
-        f"In process, in ns a record, for batches of {parts.RECORDS}",
-        [
-            ("format", "count", "a level filter adds", "redaction of clean records adds"),
-            *((name, *(f"{seconds * 1e9:,.0f}" for seconds in costs)) for name, *costs in rows),
-        ],
-    )
-    batch = ((name, f"{seconds * 1e6:.1f}") for name, seconds in parts.per_batch())
-    _print("In process, in µs a batch", [("part", "cost"), *batch])
 
 
 def main() -> None:
@@ -70,7 +56,8 @@ def main() -> None:
     os.sched_setaffinity(0, OTHER_CORES)
     for table in arguments.tables or _TABLES:
         if table == "parts":
-            _parts(arguments.formats)
+            _print(parts.formats.__doc__, parts.formats(arguments.formats))
+            _print(parts.batches.__doc__, parts.batches())
             continue
         measure, terms = loaded[table]
         with rig(arguments.rounds) as servers:

@@ -12,9 +12,9 @@ from typing import Final, NamedTuple
 import grpc
 
 from benchmarks import peers
-from benchmarks.bodies import FORMATS, lines
 from benchmarks.gateway import Tidegate
 from benchmarks.servers import KEY_PREFIX, TENANTS, Server
+from tidegate.bench.bodies import FORMATS, lines
 
 NAMES: Final = (*FORMATS, "json-gzip", "otlp-gzip", "otlp-grpc")
 CONNECTIONS: Final = 32
