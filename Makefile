@@ -10,9 +10,10 @@ run: $(VENV)/.run
 	@exec $(BIN)/tidegate serve $(ARGS)
 
 # The tests start some 200 processes. With PYTHONDONTWRITEBYTECODE set, each would compile anew.
+# They wait about half the time, so four at once fill two cores. tests/conftest.py has the order.
 test: $(VENV)/.test
 	@$(BIN)/python -m compileall -q gateway plugins/tidegate_plugins storage
-	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Real processes for the tests: one PostgreSQL, one backend, and gateways in front of it."""
 
 import itertools
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,11 +10,39 @@ import pytest
 
 from tests.harness.backend import Backend
 from tests.harness.node import TOKEN, Node
-from tests.harness.postgres import GIVEN_URL, GivenPostgres, Postgres
+from tests.harness.postgres import GIVEN_URL, GivenPostgres, Postgres, make_blank_cluster
 from tidegate.control.access import SYSTEM
 from tidegate.control.plane import Plane
 from tidegate.settings.schema import Settings
 from tidegate_storage.database import Database
+
+# These start first and in this order, so that no process is left alone with one at the end.
+SLOWEST = (
+    "guarantees/test_outages.py",
+    "guarantees/test_crashes.py",
+    "node/test_lifecycle.py",
+    "guarantees/test_caps.py",
+    "ingest/test_grpc.py",
+    "hooks/test_reload.py",
+    "hooks/test_dispatch.py",
+    "node/test_reload.py",
+    "events/test_webhooks.py",
+    "spool/test_spooling.py",
+    "storage/test_backup.py",
+    "node/test_tls.py",
+    "guarantees/test_windows.py",
+    "ingest/test_routing.py",
+    "series/test_gateway.py",
+    "plugins/test_rate_limit.py",
+    "overload/test_limits.py",
+    "node/test_packaging.py",
+)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    places = {Path(__file__).parent / name: place for place, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
 
 
 def pytest_make_parametrize_id(val, argname):
@@ -22,13 +51,23 @@ def pytest_make_parametrize_id(val, argname):
 
 
 @pytest.fixture(scope="session")
-def new_postgres():
+def copy_blank_cluster(tmp_path_factory):
+    """Fills an embedded database's folder as initdb would, in a tenth of the time."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    blank = make_blank_cluster(shared / "blank-cluster")
+    return lambda folder: shutil.copytree(blank, folder / "cluster")
+
+
+@pytest.fixture(scope="session")
+def new_postgres(copy_blank_cluster):
     """Starts a PostgreSQL that is outside every gateway."""
     started = []
 
     def start():
         # Not under pytest's own folder, whose path is too long for a socket.
         folder = Path(tempfile.mkdtemp(prefix="tidegate-"))
+        copy_blank_cluster(folder)
         started.append((Postgres(folder), folder))
         return started[-1][0]
 
@@ -39,8 +78,8 @@ def new_postgres():
 
 
 @pytest.fixture(scope="session")
-def postgres(new_postgres):
-    server = GivenPostgres(GIVEN_URL) if GIVEN_URL else new_postgres()
+def postgres(request):
+    server = GivenPostgres(GIVEN_URL) if GIVEN_URL else request.getfixturevalue("new_postgres")()
     yield server
     if GIVEN_URL:
         server.stop()

@@ -1,6 +1,7 @@
 """A real PostgreSQL that stands outside the gateways, and a proxy that can fail on its behalf."""
 
 import asyncio
+import fcntl
 import os
 import uuid
 from contextlib import suppress
@@ -16,6 +17,18 @@ from tidegate_storage.migrate import migrate
 
 # Any server, as a user who may create databases. Without it the tests run one of their own.
 GIVEN_URL = os.environ.get("TIDEGATE_TEST_DATABASE_URL")
+
+
+def make_blank_cluster(folder):
+    """Runs initdb, unless another test process has. Gives the cluster, to be copied."""
+    folder.mkdir(exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "cluster").exists():
+            run(EmbeddedServer(folder)._create())
+            # No test cuts the power, and none runs for long enough to need a vacuum.
+            (folder / "cluster/postgresql.auto.conf").write_text("fsync = off\nautovacuum = off\n")
+    return folder / "cluster"
 
 
 class _Server:
@@ -70,9 +83,6 @@ class Postgres(_Server):
         self._server = EmbeddedServer(folder)
         self._made = []
         self.start()
-        # No test cuts the power, and each makes a database.
-        sql(self.url("postgres"), "ALTER SYSTEM SET fsync = off")
-        sql(self.url("postgres"), "SELECT pg_reload_conf()")
 
     def start(self):
         run(self._server.start())

@@ -90,14 +90,18 @@ def test_the_first_run_prints_what_a_newcomer_needs_and_ctrl_c_leaves_nothing_be
         return http.get(f"{node.admin_url}/api/v1/admin/organizations", headers=headers)
 
     assert [org["id"] for org in organizations(token).json()["organizations"]] == ["default"]
-    rotated = node.cli("token", "rotate").stdout.strip()
+    rotated = node.cli("tokens", "rotate").stdout.strip()
     assert [organizations(bearer).status_code for bearer in (token, rotated)] == [401, 200]
     assert node.stop() == 0
 
 
 @pytest.mark.parametrize("victims", ["the supervisor", "every process"])
-def test_after_kill_9_the_next_start_works_and_nothing_is_left_or_lost(fresh, victims):
-    node = fresh(workers=2).start()
+def test_after_kill_9_the_next_start_works_and_nothing_is_left_or_lost(
+    fresh, victims, copy_blank_cluster
+):
+    node = fresh(workers=2)
+    copy_blank_cluster(node.data_dir / "postgres")
+    node.start()
     assert [paste_curl(node)["received"] for _ in range(3)] == [1, 1, 1]
     children = descendants(node)
     for process in (node.process, *(children if victims == "every process" else ())):
@@ -111,9 +115,10 @@ def test_after_kill_9_the_next_start_works_and_nothing_is_left_or_lost(fresh, vi
     assert node.stop() == 0
 
 
-def test_the_embedded_database_is_started_again_if_it_dies(new_node):
-    node = new_node(database_url=None).start()
-    tenant = node.tenant()
+def test_the_embedded_database_is_started_again_if_it_dies(new_node, copy_blank_cluster):
+    node = new_node(database_url=None)
+    copy_blank_cluster(node.data_dir / "postgres")
+    tenant = node.start().tenant()
     (postgres,) = [p for p in psutil.Process(node.process.pid).children() if p.name() == "postgres"]
     postgres.kill()
     assert tenant.send(3).ok
