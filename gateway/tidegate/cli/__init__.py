@@ -16,7 +16,7 @@ _COMMANDS: Final = {
     "serve": "serve:serve",
     "check": "check:check",
     "demo": "demo:demo",
-    "alerts alert": "alerts:app",
+    "alerts": "alerts:app",
     "apply": "apply:apply",
     "audit": "audit:app",
     "backup": "backup:backup",
@@ -27,7 +27,7 @@ _COMMANDS: Final = {
     "events": "webhooks:events",
     "keys": "tenants:keys",
     "limits": "limits:app",
-    "meters meter": "meters:app",
+    "meters": "meters:app",
     "organizations orgs": "tenants:organizations",
     "plans": "plans:app",
     "plugins": "plugins:app",
@@ -37,9 +37,9 @@ _COMMANDS: Final = {
     "retention": "retention:app",
     "spool": "spool:app",
     "subscription": "plans:subscriptions_app",
-    "tokens token": "tokens:app",
+    "tokens": "tokens:app",
     "usage": "usage:app",
-    "webhooks webhook": "webhooks:app",
+    "webhooks": "webhooks:app",
 }
 
 
