@@ -132,3 +132,83 @@ async def test_grpc_reads_many_small_messages_at_once_and_large_ones_singly(
     await asyncio.gather(*(reads.read("a", Hold(budget, "a"), read) for _ in range(100)))
     assert (seen[0], max(seen)) == (1, at_once)
     assert budget.held == 100 * (size + REQUEST_BYTES)
+
+
+class Senders:
+    """Organizations that have sent small gRPC messages, and whose next ones arrive on demand."""
+
+    def __init__(self, monkeypatch):
+        monkeypatch.setattr("tidegate.ingest.grpc_reads._QUEUE_SECONDS", 60)
+        monkeypatch.setattr("tidegate.ingest.grpc_reads._WARY_SECONDS", 60)
+        monkeypatch.setattr("tidegate.ingest.heap.used_bytes", self._used)
+        intake = Intake(Ingest(), Stats())
+        self.budget, self.reads = intake.budget, Reads(intake, 60)
+        self.arriving, self.received, self.looked = [], 0, asyncio.Event()
+
+    def _used(self):
+        self.looked.set()
+        return self.budget.held + self.received
+
+    async def send(self, tenant, message=None):
+        async def receive():
+            if message is not None:
+                return message
+            self.arriving.append(asyncio.get_running_loop().create_future())
+            return await self.arriving[-1]
+
+        hold = Hold(self.budget, tenant)
+        try:
+            return await self.reads.read(tenant, hold, receive)
+        finally:
+            hold.release()
+
+    async def start(self, tenants):
+        for tenant in tenants:
+            await self.send(tenant, b"small")
+        self.looked.clear()
+        return [asyncio.create_task(self.send(tenant)) for tenant in tenants]
+
+
+@pytest.mark.parametrize(("first", "at_once"), [(100, 8), (20 * MIB, 1)])
+async def test_grpc_begins_few_reads_at_once_over_all_senders(monkeypatch, first, at_once):
+    monkeypatch.setattr(Reads, "_guard", lambda _: None)
+    senders = Senders(monkeypatch)
+    await senders.send("first", bytes(first))
+    calls = await senders.start("abcdefghijkl")
+    for done in range(len(calls)):
+        for _ in range(10):
+            await asyncio.sleep(0)
+        assert len(senders.arriving) == min(done + at_once, len(calls))
+        senders.arriving[done].set_result(b"small")
+    assert await asyncio.gather(*calls) == [b"small"] * len(calls)
+
+
+async def test_grpc_stops_reads_that_outgrow_the_budget_the_oldest_last(monkeypatch):
+    senders = Senders(monkeypatch)
+    oldest, *others = await senders.start("abc")
+    for _ in range(2):
+        await senders.looked.wait()
+        senders.looked.clear()
+    senders.received = 49 * MIB
+    for call in others:
+        with pytest.raises(Reject, match="overload"):
+            await call
+    assert not oldest.done()
+    holding(senders.budget, "other", 130 * MIB)
+    with pytest.raises(Reject, match="overload"):
+        await oldest
+    for read in senders.arriving:
+        read.set_result(None)
+
+
+async def test_a_slow_grpc_message_holds_up_no_other_and_times_out(monkeypatch):
+    senders = Senders(monkeypatch)
+    await senders.send("large", bytes(20 * MIB))
+    await senders.send("other", b"small")
+    (slow,) = await senders.start("a")
+    await senders.looked.wait()
+    assert await senders.send("other", b"small") == b"small"
+    senders.reads._seconds = 0
+    with pytest.raises(Reject, match="too_slow"):
+        await slow
+    senders.arriving[0].set_result(None)

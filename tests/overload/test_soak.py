@@ -159,15 +159,19 @@ def test_200_grpc_clients_each_sending_50_mib(node, form):
     assert {grpc.StatusCode.OK} <= codes.keys() <= {grpc.StatusCode.OK, grpc.StatusCode.UNAVAILABLE}
 
 
-def test_memory_comes_back_after_grpc_senders_turn_to_large_messages(new_node, drain):
-    node = new_node(backend=drain, env={"TIDEGATE_GRPC_LISTEN": "127.0.0.1:0"}).start()
+@pytest.mark.parametrize("size", [20, 50])
+def test_grpc_senders_that_turn_from_small_messages_to_large_ones(node, size):
     tenants, (worker,) = [node.tenant() for _ in range(8)], node.workers()
-    message = payloads.otlp("logs", 100, service="x" * 50_000) * 300
-    for _ in range(6):
-        for tenant in tenants * 10:
-            export(tenant, payloads.otlp("logs", 1)).code()
-        crowd(40, lambda n: [export(tenants[n % 8], message, timeout=120).code()])
-        eventually(lambda: worker.memory_info().rss < 200 * MB)
+    small = payloads.otlp("logs", 1)
+    large = payloads.otlp("logs", 100, service="x" * 50_000) * (size * 1020 // 50)
+    codes = Counter()
+    with withstood(node, f"gRPC senders turn to {size} MiB"):
+        for _ in range(3):
+            for tenant in tenants * 8:
+                export(tenant, small).code()
+            codes += crowd(40, lambda n: [export(tenants[n % 8], large, timeout=120).code()])
+            eventually(lambda: worker.memory_info().rss < 200 * MB)
+    assert {grpc.StatusCode.OK} <= codes.keys() <= {grpc.StatusCode.OK, grpc.StatusCode.UNAVAILABLE}
 
 
 def test_a_backend_that_stalls(node):

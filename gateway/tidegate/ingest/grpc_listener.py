@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Final
 from urllib.parse import unquote
 
@@ -36,6 +36,7 @@ _RETRY_KEY: Final = "google.rpc.retryinfo-bin"
 _OVERSIZE_BYTES: Final = 16 << 20
 _OPTIONS: Final = (
     ("grpc.so_reuseport", 1),
+    ("grpc.enable_channelz", 0),
     ("grpc.max_concurrent_streams", 256),
     # By default a client that pings more than once in five minutes is disconnected.
     ("grpc.keepalive_permit_without_calls", 1),
@@ -52,7 +53,7 @@ class GrpcArrival:
         self.key = key
         self.codec = codec
         self.headers = headers
-        self.client_ip = _client_ip(call)
+        self.client_ip = _client_ip(call.peer())
         self.method, self.path, self.query = "POST", f"/v1/{codec.signal}", ""
         self.encoding = ""
         self.message = b""
@@ -120,7 +121,7 @@ class GrpcListener:
     async def _export(self, codec: OtlpGrpc, _messages: object, call: Call) -> bytes:
         headers = _headers(call)
         if (key := identify(self._services, headers, None)) is None:
-            reply = refusal(codec, refuse(self._services, headers, None, _client_ip(call)))
+            reply = refusal(codec, refuse(self._services, headers, None, _client_ip(call.peer())))
             self._requests[str(reply.status),] += 1
             return await _abort(call, reply, [])
 
@@ -130,19 +131,23 @@ class GrpcListener:
         self._in_flight.add(task)
         task.add_done_callback(self._in_flight.discard)
         reply, lines = await asyncio.shield(task)
+        # The first of the calls that ended in one turn of the loop writes for them all.
+        self._services.recorder.commit()
 
         trailers: Metadata = []
         for line in lines.decode().splitlines():
             name, _, value = line.partition(": ")
             trailers.append((name.lower(), value))
         if not 200 <= reply.status < 300:
+            # The library keeps the abort's traceback in a cycle, and so this frame.
+            arrival.message = b""
             return await _abort(call, reply, trailers)
         if trailers:
             call.set_trailing_metadata(tuple(trailers))
         return codec.response(reply, arrival.message)
 
     async def _ingest(self, arrival: GrpcArrival) -> tuple[Reply, bytes]:
-        reply, lines = await self._pipeline.ingest(arrival)
+        reply, lines = await self._pipeline.ingest(arrival, commit=False)
         self._requests[str(reply.status),] += 1
         return reply, lines
 
@@ -166,6 +171,7 @@ def _headers(call: Call) -> Mapping[str, str]:
     return CIMultiDictProxy(headers)
 
 
-def _client_ip(call: Call) -> str:
+@lru_cache(1024)
+def _client_ip(peer: str) -> str:
     """From a peer such as ipv4:192.0.2.1:5000 or ipv6:%5B::1%5D:5000."""
-    return unquote(call.peer().partition(":")[2].rpartition(":")[0]).strip("[]")
+    return unquote(peer.partition(":")[2].rpartition(":")[0]).strip("[]")
