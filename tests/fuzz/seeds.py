@@ -26,6 +26,8 @@ _EVENT = b'{"time":1.5,"index":"a","source":"s","fields":{"level":30},"event":%b
 
 SEEDS = [
     *(payloads.otlp(s, 3, kind) for s in SIGNALS for kind in (payloads.PROTOBUF, payloads.JSON)),
+    # Long enough to be counted by column.
+    field(1, field(2, field(2, b"\x10\x09\x1a\x04INFO") * 20)) + field(99, bytes(2048)),
     b"%b\n%b\n%b" % (_LOG, _LOG, _LOG) + REPLY_MARK + b'{"received":2,"rejected":[{}]}',
     b"[%b,%b]" % (_LOG, _LOG) + REPLY_MARK + b'{"partialSuccess":{"rejectedLogRecords":"1"}}',
     b'{"logs":[%b,%b]}' % (_LOG, _LOG) + REPLY_MARK + b'{"malformedLines":1,"successfulLines":1}',
@@ -41,6 +43,11 @@ SEEDS = [
     b'{"streams":[{"labels":"{a=\\"b\\"}","entries":[{"ts":"2030-01-01T00:00:00Z","line":"a"}]}]}',
     field(1, field(1, b'{job="api", level="info"}') + field(2, _LOKI_ENTRY) * 3),
     field(1, _LABELS + field(2, _SAMPLE) * 3),
+    b"".join(
+        field(1, _LABELS.replace(b"api", job) + field(2, _SAMPLE)) for job in (b"api", b"web")
+    ),
+    b'{"index":{}}\n{"service":"api","level":"warn"}\n' * 2,
+    b'{"event":{"service":"api","level":"warn"}}' * 2,
     _SYMBOLS + field(5, field(1, b"\1\2\3\4") + field(2, _SAMPLE) * 3),
     b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n{}",
     b"HTTP/1.1 429 No\r\nTransfer-Encoding: chunked\r\n\r\n2;a=b\r\n{}\r\n0\r\nA: b\r\n\r\n",

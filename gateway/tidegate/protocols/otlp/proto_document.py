@@ -32,7 +32,7 @@ from tidegate.protocols.otlp.tree import (
     unwritable,
 )
 from tidegate.protocols.record import as_trace_id
-from tidegate.protocols.skeleton import field_header, skeletons, undecodable
+from tidegate.protocols.skeleton import field_header, parse, skeletons, undecodable
 
 # One class splits every message above a record, as all hold their children under these numbers.
 _Parts: Final = skeletons(
@@ -49,7 +49,7 @@ class _Records(Branch):
     message_class: Any
 
     def parse(self, source: Source) -> Any:
-        return _parse(self.message_class, source)
+        return parse(self.message_class, source)
 
     def attributes(self, parsed: Any) -> dict[str, Any]:
         return read_pairs(parsed.attributes)
@@ -184,7 +184,7 @@ class ProtobufTree(Tree):
 
     def write_resource(self, rest: Any, service: str | None, scopes: list[Source]) -> Source:
         if service is not None:
-            resource = _parse(schema.Resource, b"".join(rest.first[:]))
+            resource = parse(schema.Resource, b"".join(rest.first[:]))
             _write_attributes(resource, read_pairs(resource.attributes) | {SERVICE_KEY: service})
             rest = _with_first(rest, resource.SerializeToString())
         return _wrap(rest, 2, scopes)
@@ -193,16 +193,9 @@ class ProtobufTree(Tree):
         return _wrap(self._rest, 1, resources)
 
 
-def _parse(message_class: Any, source: Source) -> Any:
-    try:
-        return message_class.FromString(source)
-    except DecodeError as error:
-        raise undecodable(error) from None
-
-
 def _head(node: Node) -> Any:
     message_class = schema.Resource if node.kind == "resource" else schema.Scope
-    return _parse(message_class, b"".join(node.rest.first[:]))
+    return parse(message_class, b"".join(node.rest.first[:]))
 
 
 def _take(parts: Any, field: str) -> list[bytes]:
