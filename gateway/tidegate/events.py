@@ -32,7 +32,7 @@ class Event(Enum):
     BUDGET_SPENT = "budget.spent"
     SOFT_CAP_REACHED = "cap.soft_reached"
     HARD_CAP_REACHED = "cap.hard_reached"
-    SUMMARIES_REPAIRED = "usage.summaries_repaired"
+    USAGE_REPAIRED = "usage.repaired"
     WEBHOOK_TEST = "webhook.test"
 
 

@@ -78,7 +78,7 @@ async def test_the_job_repairs_audits_and_raises_one_event_however_many_run(book
     await asyncio.gather(*(replay.JOB.run(books.plane) for _ in range(3)))
     await books.assert_totals()
     ((organization, data),) = await books.sql(
-        "SELECT organization_id, data FROM outbox WHERE name = 'SUMMARIES_REPAIRED'"
+        "SELECT organization_id, data FROM outbox WHERE name = 'USAGE_REPAIRED'"
     )
     assert (organization, json.loads(data)["example"]["found"]) == (
         "acme",

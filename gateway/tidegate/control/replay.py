@@ -155,7 +155,7 @@ async def _repair(plane: Plane, summary: Summary, scope: Scope, example: Differe
                 metadata=details,
             )
             await audit_log.write(connection, event)
-            await emit(connection, Event.SUMMARIES_REPAIRED, organization_id, details)
+            await emit(connection, Event.USAGE_REPAIRED, organization_id, details)
     if rows:
         async with plane.database.transaction() as connection:
             await summaries.tell_workers(connection, organization_id)
