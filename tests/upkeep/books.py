@@ -112,8 +112,9 @@ class Books:
             )
         assert (found, by_label) == (usage, labels)
 
+        # All of it: flushes that outrun the folds leave more than the API's largest page.
         logged = Counter()
-        for r in (await self.log(organization)).entries:
+        for r in (await self.log(organization, limit=10**6)).entries:
             assert r.successes + r.failures == r.count
             logged.update(count=r.count, failures=r.failures, bytes=r.bytes, cost=Decimal(r.cost))
             logged.update(accepted=r.events, rejected=r.rejected_events, dropped=r.dropped_events)
