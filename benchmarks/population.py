@@ -1,8 +1,11 @@
 """Fills a database with tenants and a month of their usage, in SQL."""
 
+import asyncio
+import os
 from typing import Final, NamedTuple
 
 from tidegate_storage.database import Database
+from tidegate_storage.embedded import EmbeddedServer
 
 DAYS: Final = 30
 
@@ -23,11 +26,11 @@ def _rows(count: int, organizations: int) -> str:
     return f"""(
         SELECT now() - interval '{DAYS} days' * (1 - (n + 1)::float8 / {count}) AS time,
                (n % {organizations})::text AS tenant, n / {organizations} % 20 = 19 AS refused
-        FROM generate_series(0, {count} - 1) n) r"""
+        FROM (SELECT generate_series(0, {count} - 1) AS n) numbers) r"""
 
 
 _FILL: Final = """
-SET LOCAL work_mem = '256MB'; SET LOCAL maintenance_work_mem = '512MB'; SET LOCAL timezone = 'UTC';
+SET LOCAL work_mem = '256MB'; SET LOCAL maintenance_work_mem = '1GB'; SET LOCAL timezone = 'UTC';
 UPDATE installation SET revision = 1;
 INSERT INTO organizations (id, name, revision)
 SELECT 'org-' || n, '', 1 FROM generate_series(0, {organizations} - 1) n;
@@ -45,9 +48,12 @@ SELECT time, 'org-' || tenant, 'main', 'key-' || tenant, 'logs',
        CASE WHEN refused THEN '{{}}'::jsonb ELSE '{{"info": 9, "error": 1}}' END
 FROM {ledger};
 INSERT INTO usage_days
-SELECT organization_id, time::date, 'main', 'logs', outcome, reason,
-       count(*), count(*) * 10, count(*) * 3000, max(time) - interval '1 minute'
-FROM ledger GROUP BY 1, 2, outcome, reason ORDER BY 2;
+SELECT organization_id, day, 'main', 'logs', outcome, reason, n, n * 10, n * 3000, last
+FROM (
+    SELECT organization_id, time::date AS day, outcome, reason, count(*) AS n,
+           max(time) - interval '1 minute' AS last
+    FROM ledger GROUP BY 1, 2, 3, 4 OFFSET 0
+) sums ORDER BY day;
 INSERT INTO label_days
 SELECT organization_id, day, 'main', 'logs', label, value, batches * l.events, batches * l.bytes
 FROM usage_days, LATERAL (VALUES
@@ -67,22 +73,53 @@ FROM audit_log;
 INSERT INTO request_counts SELECT organization_id, count(*) FROM requests GROUP BY 1;
 """
 
-# Building these afterwards is several times faster than keeping them up.
+_LARGE: Final = ("ledger", "usage_days", "label_days", "audit_log", "requests")
+
+# How to drop and to make each index. Building one afterwards is several times faster than keeping
+# it up.
 _INDEXES: Final = """
-SELECT indexrelid::regclass::text, pg_get_indexdef(indexrelid) FROM pg_index
-WHERE indrelid IN ('ledger'::regclass, 'audit_log'::regclass) AND NOT indisunique
+SELECT CASE WHEN k.oid IS NULL THEN format('DROP INDEX %s', indexrelid::regclass)
+            ELSE format('ALTER TABLE %s DROP CONSTRAINT %I', indrelid::regclass, conname) END,
+       CASE WHEN k.oid IS NULL THEN pg_get_indexdef(indexrelid)
+            ELSE format('ALTER TABLE %s ADD CONSTRAINT %I %s',
+                        indrelid::regclass, conname, pg_get_constraintdef(k.oid)) END
+FROM pg_index LEFT JOIN pg_constraint k ON conindid = indexrelid
+WHERE indrelid = ANY ($1::text[]::regclass[])
 """
 
+# At this level, a table that is emptied and filled in one transaction skips the write-ahead log.
+_WHILE_FILLING: Final = {
+    "wal_level": "minimal",
+    "max_wal_senders": "0",
+    "fsync": "off",
+    "full_page_writes": "off",
+    "autovacuum": "off",
+    "max_parallel_workers": "0",
+}
 
-async def fill(database: Database, size: Size) -> None:
+
+async def fill(server: EmbeddedServer, database: Database, size: Size) -> None:
+    """Leaves the server running with its usual settings, and with nothing left to write."""
+    await _restart(server, database, *(f"SET {k} = {v}" for k, v in _WHILE_FILLING.items()))
     ledger, audit = (_rows(n, size.organizations) for n in (size.ledger_rows, size.audit_records))
     async with database.transaction(deadline=None) as connection:
-        indexes = await connection.fetch(_INDEXES)
-        await connection.execute(f"DROP INDEX {', '.join(name for name, _ in indexes)}")
+        indexes = await connection.fetch(_INDEXES, _LARGE)
+        await connection.execute(";".join(drop for drop, _ in indexes))
+        await connection.execute(f"TRUNCATE {', '.join(_LARGE)}")
         await connection.execute(
             _FILL.format(organizations=size.organizations, ledger=ledger, audit=audit)
         )
-        await connection.execute(";".join(definition for _, definition in indexes))
+        await connection.execute(";".join(make for _, make in indexes))
     async with database.connection(deadline=None) as connection:
         await connection.execute("VACUUM ANALYZE")
-        await connection.execute("CHECKPOINT")
+    await _restart(server, database, "RESET ALL")
+    await asyncio.to_thread(os.sync)
+
+
+async def _restart(server: EmbeddedServer, database: Database, *changes: str) -> None:
+    async with database.connection(deadline=None) as connection:
+        for change in changes:
+            await connection.execute(f"ALTER SYSTEM {change}")
+    await database.close()
+    await server.stop()
+    await server.start()

@@ -15,7 +15,6 @@ from statistics import median
 from typing import Final, NamedTuple
 
 import aiohttp
-from msgspec.structs import replace
 
 from benchmarks import population
 from benchmarks.servers import free_port
@@ -23,23 +22,31 @@ from tidegate.control import replay, retention
 from tidegate.control.access import SYSTEM
 from tidegate.control.plane import Plane, now
 from tidegate.folder import DataFolder
-from tidegate.settings.schema import Retention, Settings
+from tidegate.settings.schema import Settings
 from tidegate.sidecar.saved import SavedState
 from tidegate.sidecar.sidecar import Sidecar
 from tidegate.stats import Stats
-from tidegate_storage import ledger, workers
+from tidegate_storage import jobs, ledger, ledger_tiers, workers
 from tidegate_storage.database import Database
 from tidegate_storage.embedded import EmbeddedServer, embedded_url
 from tidegate_storage.migrate import migrate
 from tidegate_storage.rows import UsageEntry
 
-_PAGES: Final = ("usage", "usage/breakdown", "usage/requests", "audit-log")
+# By name. Only a range that starts or ends inside a day reads the ledger itself.
+_PAGES: Final = {
+    "`usage`": "usage?",
+    "`usage`, from a time of day": f"usage?from={now() - timedelta(days=7):%Y-%m-%d}T12:00:00Z&",
+    "`usage/breakdown`": "usage/breakdown?",
+    "`usage/requests`": "usage/requests?",
+    "`audit-log`": "audit-log?",
+}
 _TOKEN: Final = "bench-admin-token"
 _ROUNDS: Final = 100
 _SLOWEST: Final = 3.0
 # Over the tenants' own ratio, for noise.
 _PASS_MARGIN: Final = 1.5
 _FLUSHED_TENANTS: Final = 100
+_FOLDED_ROWS: Final = 2000
 
 
 class _Site(NamedTuple):
@@ -57,9 +64,10 @@ async def _site(size: population.Size) -> AsyncIterator[_Site]:
             await server.start()
             database = await stack.enter_async_context(Database(url))
             await migrate(database)
-            await population.fill(database, size)
+            await population.fill(server, database, size)
             settings = Settings(database_url=url, data_dir=f"{folder}/data", admin_token=_TOKEN)
             admin_url = await stack.enter_async_context(_gateway(settings))
+            await _first_snapshot(database)
             yield _Site(Plane(database, settings, SYSTEM), admin_url)
 
 
@@ -67,7 +75,7 @@ async def _site(size: population.Size) -> AsyncIterator[_Site]:
 async def _gateway(settings: Settings) -> AsyncIterator[str]:
     admin = f"127.0.0.1:{free_port()}"
     env = {"TIDEGATE_ADMIN_TOKEN": _TOKEN, "TIDEGATE_LOG_LEVEL": "error"}
-    # These two jobs are timed by themselves.
+    # Their work is timed by itself.
     env |= {"TIDEGATE_RETENTION_ENABLED": "false", "TIDEGATE_RETENTION_VERIFY_ENABLED": "false"}
     process = await asyncio.create_subprocess_exec(
         *(Path(sys.executable).with_name("tidegate"), "serve", "--grpc-listen", "off"),
@@ -86,6 +94,16 @@ async def _gateway(settings: Settings) -> AsyncIterator[str]:
         await process.communicate()
 
 
+async def _first_snapshot(database: Database) -> None:
+    """A gateway starts with a snapshot of what every tenant stores, which would skew the times."""
+    async with database.connection(deadline=600) as connection:
+        while not any(  # noqa: ASYNC110
+            job.name == "storage_snapshot" and job.succeeded_at
+            for job in await jobs.states(connection)
+        ):
+            await asyncio.sleep(0.2)
+
+
 async def _timed(work: Awaitable[object]) -> float:
     started = time.perf_counter()
     await work
@@ -102,7 +120,7 @@ async def _medians(
 
 async def _page(sites: list[_Site], path: str) -> list[float]:
     async def get(site: _Site) -> None:
-        async with session.get(f"{site.admin_url}/api/v1/{path}?organizationId=org-0") as reply:
+        async with session.get(f"{site.admin_url}/api/v1/{path}organizationId=org-0") as reply:
             await reply.read()
 
     headers = {"Authorization": f"Bearer {_TOKEN}"}
@@ -137,18 +155,16 @@ async def _flush(site: _Site) -> None:
         await ledger.apply(connection, uuid.uuid4().hex, 1, usage, [])
 
 
-async def _verify(plane: Plane) -> None:
-    if differences := (await replay.verify(plane, replay.Selection())).differences:
+async def _verify_yesterday(site: _Site) -> None:
+    selection = replay.Selection(period=f"{now() - timedelta(days=1):%Y-%m-%d}")
+    if differences := (await replay.verify(site.plane, selection)).differences:
         raise SystemExit(replay.describe(differences[0]))
 
 
-async def _fold_a_day(plane: Plane) -> float:
-    """Seconds for each million ledger rows."""
-    plane.settings = replace(plane.settings, retention=Retention(ledger_detailed_days=1))
-    started = time.perf_counter()
-    done = await retention.run(plane, now() - timedelta(days=population.DAYS - 3))
-    rows = next(step.rows for step in done.steps if step.step == "ledger.by_day")
-    return (time.perf_counter() - started) / rows * 1e6
+async def _fold(site: _Site) -> None:
+    async with site.plane.database.transaction() as connection:
+        if await ledger_tiers.fold_rows(connection, now().date(), _FOLDED_ROWS) < _FOLDED_ROWS:
+            raise SystemExit("There are too few ledger rows to time their folding.")
 
 
 def _row(*cells: object) -> None:
@@ -163,19 +179,22 @@ async def _measure(sizes: list[population.Size]) -> list[str]:
     """Gives the targets that were missed."""
     missed = []
     async with AsyncExitStack() as stack:
-        sites = []
-        for size in (population.NEAR_EMPTY, *sizes):
-            started = time.perf_counter()
-            sites.append(await stack.enter_async_context(_site(size)))
-            print(f"{size}: ready in {time.perf_counter() - started:.0f} s", file=sys.stderr)
+        started = time.perf_counter()
+        async with asyncio.TaskGroup() as group:
+            filling = [
+                group.create_task(stack.enter_async_context(_site(size)))
+                for size in (population.NEAR_EMPTY, *sizes)
+            ]
+        sites = [task.result() for task in filling]
+        print(f"Filled in {time.perf_counter() - started:.0f} s.", file=sys.stderr)
         _row("", "near-empty", *(f"{size.organizations:,} organizations" for size in sizes))
         print("|---" * (len(sites) + 1) + "|")
-        for path in _PAGES:
+        for name, path in _PAGES.items():
             base, *others = await _page(sites, path)
             ratios = (f"{value * 1e3:.1f} ({value / base:.1f}x)" for value in others)
-            _row(f"`{path}`, ms", f"{base * 1e3:.1f}", *ratios)
+            _row(f"{name}, ms", f"{base * 1e3:.1f}", *ratios)
             if max(others) > _SLOWEST * base:
-                missed.append(f"{path} is over {_SLOWEST:.0f} times slower")
+                missed.append(f"{name} is over {_SLOWEST:.0f} times slower")
         passes = await _evaluator_pass(sites)
         _milliseconds("an evaluator pass", passes)
         each = [value / size.organizations for value, size in zip(passes[1:], sizes, strict=True)]
@@ -183,9 +202,13 @@ async def _measure(sizes: list[population.Size]) -> list[str]:
         if each[-1] > each[0] * _PASS_MARGIN:
             missed.append("the evaluator's pass grows faster than the tenants")
         _milliseconds(f"a flush for {_FLUSHED_TENANTS} tenants", await _medians(sites, _flush, 30))
-        planes = [site.plane for site in sites[1:]]
-        _row("verifying everything, s", "", *[f"{await _timed(_verify(p)):.0f}" for p in planes])
-        _row("folding a million rows, s", "", *[f"{await _fold_a_day(p):.0f}" for p in planes])
+        checks = await _medians(sites[1:], _verify_yesterday, rounds=1)
+        _row("verifying one day of every tenant, s", "", *(f"{value:.1f}" for value in checks))
+        folds = await _medians(sites[1:], _fold, rounds=9)
+        _row(f"folding {_FOLDED_ROWS:,} ledger rows, ms", "", *(f"{s * 1e3:.0f}" for s in folds))
+        _milliseconds(
+            "a dry run of retention", await _medians(sites, lambda s: retention.due(s.plane), 3)
+        )
     return missed
 
 
