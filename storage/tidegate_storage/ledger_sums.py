@@ -6,12 +6,13 @@ sums, as a flush would. So it loses no flush, and no reader ever sees a sum half
 """
 
 from collections.abc import Sequence
+from datetime import UTC, date, datetime, time
 from typing import Final
 
 from msgspec import Struct
 
 from tidegate_storage.database import Connection
-from tidegate_storage.ledger import LABELS, facts
+from tidegate_storage.ledger import DAY, LABELS, facts
 from tidegate_storage.summaries import Difference, Scope, Summary
 
 _ORGANIZATIONS: Final = "organization_id = ANY ($1)"
@@ -112,5 +113,16 @@ _LABELS: Final = _Sums(
     " WHERE outcome = 'accepted'",
 )
 
-USAGE_DAYS: Final = Summary(_USAGE.table, _USAGE.compare, _USAGE.repair)
-LABEL_DAYS: Final = Summary(_LABELS.table, _LABELS.compare, _LABELS.repair)
+USAGE_DAYS: Final = Summary(_USAGE.table, _USAGE.compare, _USAGE.repair, True)
+LABEL_DAYS: Final = Summary(_LABELS.table, _LABELS.compare, _LABELS.repair, True)
+
+
+async def end_of_slice(connection: Connection, start: date, end: date, rows: int) -> date:
+    """The day after that of the ledger's first row past `rows` from `start` on, or else `end`."""
+    day: date | None = await connection.fetchval(
+        f"SELECT {DAY} + 1 FROM (SELECT time FROM ledger WHERE time >= $1 AND time < $2"
+        " ORDER BY time OFFSET $3 LIMIT 1) e",
+        *(datetime.combine(edge, time(), UTC) for edge in (start, end)),
+        rows,
+    )
+    return day or end

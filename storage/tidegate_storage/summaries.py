@@ -39,6 +39,8 @@ class Summary(NamedTuple):
     # In a READ COMMITTED transaction of its own, beside live writers but no other repair.
     # Gives how many rows it changed.
     repair: Callable[[Connection, Scope], Awaitable[int]]
+    # Whether it sums the ledger by day, and so is compared a few days at a time.
+    of_the_ledger: bool = False
 
 
 # "tgrepair" in ASCII.

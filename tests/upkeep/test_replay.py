@@ -72,6 +72,20 @@ async def test_differences_past_those_listed_are_repaired_too(books, monkeypatch
     assert (len(done.differences), done.truncated, done.repaired_rows) == (2, True, 6)
 
 
+async def test_a_large_ledger_is_compared_in_slices_that_miss_no_day(books, monkeypatch):
+    await books.flush(*(batch(age) for age in (0, 0.1, 0.2, 1, 2, 3, 100, 1000)))
+    await books.age()
+    await books.sql("UPDATE usage_days SET day = day + 5000")
+    whole = await differences(books)
+    monkeypatch.setattr(replay, "_ROWS_AT_ONCE", 1)
+    slices = await replay._slices(books.plane, await replay._scope(books.plane, Selection()))
+    assert [str(end) for _, end in slices] == ["2031-05-19", "2031-05-21", "9999-01-01"]
+    assert whole
+    assert await differences(books) == whole
+    await replay.replay(books.plane, Selection())
+    await books.assert_totals()
+
+
 async def test_the_job_repairs_audits_and_raises_one_event_however_many_run(books):
     await books.flush(batch())
     await books.sql("UPDATE usage_days SET bytes = 1")

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import AsyncIterator, Callable
 from datetime import date, timedelta
+from itertools import pairwise
 from typing import Annotated, Final
 
 from msgspec import Meta
@@ -18,14 +19,16 @@ from tidegate.jobs.runner import Job
 from tidegate.settings.schema import Slug
 from tidegate.upkeep.summaries import SUMMARIES
 from tidegate_storage import audit as audit_log
-from tidegate_storage import summaries
+from tidegate_storage import ledger_sums, summaries
 from tidegate_storage.summaries import Difference, Scope, Summary
 
 log = logging.getLogger(__name__)
 
 _ORGANIZATIONS_AT_ONCE: Final = 100
 _MOST_DIFFERENCES: Final = 1000
-# For one summary of those organizations, one of which may have most of the ledger.
+# Of the ledger, rounded up to whole days. While a snapshot lasts, no table can be vacuumed.
+_ROWS_AT_ONCE: Final = 1_000_000
+# For the repair of one organization, which may have most of the ledger.
 _DEADLINE: Final = 1800.0
 _ALL_TIME: Final = date(1900, 1, 1), date(9999, 1, 1)
 
@@ -114,16 +117,28 @@ def _days(period: str) -> tuple[date, date]:
 async def _compare(
     plane: Plane, scope: Scope, progress: Progress | None
 ) -> AsyncIterator[tuple[Summary, Scope, list[Difference]]]:
-    ids = scope.organization_ids
+    ids, slices = scope.organization_ids, await _slices(plane, scope)
     for done in range(0, len(ids), _ORGANIZATIONS_AT_ONCE):
         if progress:
             progress(done, len(ids))
         part = scope._replace(organization_ids=ids[done : done + _ORGANIZATIONS_AT_ONCE])
         for summary in SUMMARIES:
-            async with plane.database.transaction(snapshot=True, deadline=_DEADLINE) as connection:
-                differences = await summary.compare(connection, part, _MOST_DIFFERENCES)
+            differences: list[Difference] = []
+            for days in slices if summary.of_the_ledger else [(scope.start, scope.end)]:
+                if room := _MOST_DIFFERENCES - len(differences):
+                    one = Scope(part.organization_ids, *days)
+                    async with plane.database.transaction(snapshot=True, deadline=_DEADLINE) as c:
+                        differences += await summary.compare(c, one, room)
             if differences:
                 yield summary, part, differences
+
+
+async def _slices(plane: Plane, scope: Scope) -> list[tuple[date, date]]:
+    edges = [scope.start]
+    while (start := edges[-1]) < scope.end:
+        async with plane.database.connection(_DEADLINE) as connection:
+            edges += [await ledger_sums.end_of_slice(connection, start, scope.end, _ROWS_AT_ONCE)]
+    return list(pairwise(edges))
 
 
 async def _replay(plane: Plane, scope: Scope, progress: Progress | None) -> Replay:
