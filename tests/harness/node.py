@@ -10,13 +10,16 @@ import uuid
 from contextlib import suppress
 from pathlib import Path
 
+import asyncpg
 import psutil
 import requests
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.harness import payloads
 from tests.harness.backend import TENANT_HEADER
+from tests.harness.postgres import sql
 from tests.harness.waiting import eventually, settles_on
+from tidegate_storage.embedded import embedded_url
 
 TIDEGATE = str(Path(sys.executable).with_name("tidegate"))
 TOKEN = "test-admin-token"
@@ -25,6 +28,13 @@ BYTES = "logs.ingested.bytes"
 EVENT_CAP = "ingestion.max_events_monthly"
 
 LOOPBACK = ("--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0")
+
+# A change waits this long for the workers. One that has been silent for ten seconds is dead.
+_PROPAGATION_SECONDS = 1
+_BEHIND = """
+    SELECT w.id FROM workers w, installation i
+    WHERE w.revision < i.revision AND w.seen_at > now() - interval '10 seconds'
+"""
 
 http = requests.Session()
 http.trust_env = False
@@ -142,12 +152,24 @@ class Node:
         return found
 
     def cli(self, *arguments, **options):
-        return tidegate(*arguments, *self.where, **options)
+        done = tidegate(*arguments, *self.where, **options)
+        if done.returncode == 0 and self.process is not None and self.process.poll() is None:
+            self.await_workers()
+        return done
 
     def request(self, method, path, body=None, **query):
         headers = {"Authorization": f"Bearer {TOKEN}"}
         url = self.admin_url + path
-        return http.request(method, url, json=body, params=query, headers=headers, timeout=60)
+        reply = http.request(method, url, json=body, params=query, headers=headers, timeout=60)
+        if method != "GET" and reply.ok and reply.elapsed.total_seconds() >= _PROPAGATION_SECONDS:
+            self.await_workers()
+        return reply
+
+    def await_workers(self):
+        """Until every worker enforces all changes so far, unless the test has cut the database."""
+        url = self.database_url or embedded_url(self.data_dir / "postgres")
+        with suppress(OSError, asyncpg.PostgresError, asyncpg.InterfaceError):
+            settles_on(lambda: sql(url, _BEHIND), [])
 
     def api(self, method, path, body=None, **query):
         reply = self.request(method, path, body, **query)
