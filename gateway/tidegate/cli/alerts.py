@@ -8,7 +8,7 @@ from tidegate.control import alerts
 from tidegate.control.alerts import NewRule
 from tidegate.control.shapes import parse
 
-app = App(name=("alerts", "alert"), help="Choose when an organization is warned of a limit.")
+app = App(name="alerts", help="Choose when an organization is warned of a limit.")
 
 
 @app.command(name="create")

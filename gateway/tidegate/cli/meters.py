@@ -15,7 +15,7 @@ from tidegate.control.shapes import parse
 from tidegate.control.trail import TrailQuery
 from tidegate_storage.meters import Aggregation, ResetAnchor, ResetPeriod
 
-app = App(name=("meters", "meter"), help="Create meters of your own, report to them and read them.")
+app = App(name="meters", help="Create meters of your own, report to them and read them.")
 
 
 @app.command(name="create")

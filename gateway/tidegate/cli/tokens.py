@@ -11,7 +11,7 @@ from tidegate.control.shapes import parse
 from tidegate.control.tokens import NewToken
 from tidegate_storage.tokens import TokenRole
 
-app = App(name=("tokens", "token"), help="Create, list and revoke tokens for the admin port.")
+app = App(name="tokens", help="Create, list and revoke tokens for the admin port.")
 
 
 @app.command(name="rotate")

@@ -23,7 +23,7 @@ from tidegate_storage.deliveries import Delivery, Status
 from tidegate_storage.webhooks import Webhook
 
 events = App(name="events", help="Read what the gateway has announced.")
-app = App(name=("webhooks", "webhook"), help="Send events to endpoints, and see how it went.")
+app = App(name="webhooks", help="Send events to endpoints, and see how it went.")
 
 Filters = Annotated[
     list[str] | None,
