@@ -76,6 +76,12 @@ def test_a_mistake_is_one_line_that_names_it(cli, arguments, complaint):
     assert complaint in cli(*arguments)
 
 
+def test_no_admin_token_is_made_for_a_mistyped_data_folder(tmp_path):
+    run = tidegate("tokens", "rotate", "--data-dir", "typo", cwd=tmp_path)
+    assert (run.returncode, run.stdout, "there is no database" in run.stderr) == (1, "", True)
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_a_command_in_the_wrong_folder_does_not_make_a_new_database(tmp_path):
     run = tidegate("orgs", "list", cwd=tmp_path)
     assert (run.returncode, "there is no data folder" in run.stderr) == (1, True)

@@ -1,5 +1,6 @@
 """Commands for the admin token, and for organizations' tokens."""
 
+import os
 import sys
 
 from cyclopts import App
@@ -9,6 +10,8 @@ from tidegate.cli.output import print_json, print_table
 from tidegate.control import tokens
 from tidegate.control.shapes import parse
 from tidegate.control.tokens import NewToken
+from tidegate.errors import OperatorError
+from tidegate.folder import DataFolder
 from tidegate_storage.tokens import TokenRole
 
 app = App(name="tokens", help="Create, list and revoke tokens for the admin port.")
@@ -17,6 +20,13 @@ app = App(name="tokens", help="Create, list and revoke tokens for the admin port
 @app.command(name="rotate")
 def rotate_token(*, where: Where = HERE) -> None:
     """Make a new admin token and print it. The old one stops working."""
+    folder = DataFolder(where.settings())
+    # A mistyped folder would get a new database, and a token that opens nothing.
+    if folder.embedded and not os.path.exists(folder.postgres / "cluster"):
+        raise OperatorError(
+            f"there is no database in {folder.root}, or it cannot be read. Give the gateway's"
+            " --data-dir, --database-url or --config."
+        )
     print(where.run(lambda plane: tokens.new_admin_token(plane, replace=True)))
     if where.settings().admin_token:
         print("The admin_token setting wins over this token while it is set.", file=sys.stderr)
