@@ -201,6 +201,17 @@ async def test_grpc_stops_reads_that_outgrow_the_budget_the_oldest_last(monkeypa
         read.set_result(None)
 
 
+async def test_after_a_very_large_grpc_message_only_one_read_may_be_slow(monkeypatch):
+    senders = Senders(monkeypatch)
+    await senders.send("large", bytes(50 * MIB))
+    first, second = await senders.start("ab")
+    with pytest.raises(Reject, match="overload"):
+        await second
+    for read in senders.arriving:
+        read.set_result(b"small")
+    assert await first == b"small"
+
+
 async def test_a_slow_grpc_message_holds_up_no_other_and_times_out(monkeypatch):
     senders = Senders(monkeypatch)
     await senders.send("large", bytes(20 * MIB))

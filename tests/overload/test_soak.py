@@ -89,11 +89,9 @@ def withstood(node, label):
     (worker,) = node.workers()
     own, counter = peak(worker), sum(map(peak, worker.children()))
     cuts = statistics.quantiles(seconds, n=100, method="inclusive")
-    print(
-        f"\n{label}: worker {own // MB} MB, counting process {counter // MB} MB; quiet tenant"
-        f" p50 {cuts[49] * 1e3:.0f} ms, p99 {cuts[98] * 1e3:.0f} ms,"
-        f" longest {max(seconds) * 1e3:.0f} ms of {len(seconds)}"
-    )
+    # A row of the table in docs/overload.md.
+    waits = " / ".join(f"{wait * 1e3:,.0f}" for wait in (cuts[49], cuts[98], max(seconds)))
+    print(f"\n| {label} | {own // MB} | {counter // MB or ''} | {waits} |")
     assert own < MOST_RESIDENT
     assert node.metric("worker_restarts_total") == 0
     assert node.metric("events_settled_total", reason="gateway.fault") == 0
@@ -133,7 +131,7 @@ def test_200_clients_each_sending_50_mib(node, form):
                 return
             time.sleep(2)
 
-    with withstood(node, f"200 x 50 MiB, {form}"):
+    with withstood(node, f"200 clients of four organizations each send 50 MiB, {form}"):
         statuses = crowd(200, send)
     assert statuses.keys() == {200, 503}
     metered = statuses[200] * body.count(b"\n")
@@ -148,13 +146,13 @@ def test_200_grpc_clients_each_sending_50_mib(node, form):
         # Once, and not by each client: the gateway goes by the bytes.
         message = gzip.compress(message)
     # The client library copies each message, so they start in waves that it has memory for.
-    wave = threading.Semaphore(50 if form == "plain" else 200)
+    wave = threading.Semaphore(at_once := 50 if form == "plain" else 200)
 
     def send(number):
         with wave:
             yield export(tenants[number % 4], message, timeout=120).code()
 
-    with withstood(node, f"200 x 50 MiB, gRPC, {form}"):
+    with withstood(node, f"the same over gRPC, {form}, {at_once} calls at a time"):
         codes = crowd(200, send)
     assert {grpc.StatusCode.OK} <= codes.keys() <= {grpc.StatusCode.OK, grpc.StatusCode.UNAVAILABLE}
 
@@ -165,7 +163,7 @@ def test_grpc_senders_that_turn_from_small_messages_to_large_ones(node, size):
     small = payloads.otlp("logs", 1)
     large = payloads.otlp("logs", 100, service="x" * 50_000) * (size * 1020 // 50)
     codes = Counter()
-    with withstood(node, f"gRPC senders turn to {size} MiB"):
+    with withstood(node, f"40 gRPC senders turn from small messages to {size} MiB"):
         for _ in range(3):
             for tenant in tenants * 8:
                 export(tenant, small).code()
@@ -186,7 +184,7 @@ def test_a_backend_that_stalls(node):
             yield post(connect(node), tenants[number % 2].key, body)
             time.sleep(2)
 
-    with withstood(node, "a backend that stalls"):
+    with withstood(node, "400 clients send 1 MiB to a backend that stalls"):
         assert crowd(400, send).keys() == {503, 504}
 
 
@@ -237,7 +235,7 @@ def test_memory_is_flat_over_ten_minutes_of_load(node):
             connection.close()
             resident.append(worker.memory_info().rss)
 
-    with withstood(node, "ten minutes of load"):
+    with withstood(node, "ten minutes of mixed load"):
         statuses = crowd(8, send)
     fifth = len(resident) // 5
     fifths = [statistics.median(resident[n * fifth :][:fifth]) // MB for n in range(5)]

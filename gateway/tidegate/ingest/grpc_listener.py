@@ -12,7 +12,7 @@ import grpc
 from multidict import CIMultiDict, CIMultiDictProxy
 
 from tidegate.hooks.gateway import Services
-from tidegate.ingest import grpc_status
+from tidegate.ingest import grpc_status, heap
 from tidegate.ingest.budget import Hold
 from tidegate.ingest.credentials import identify, refuse
 from tidegate.ingest.grpc_codec import METHOD, SERVICES, OtlpGrpc
@@ -72,6 +72,7 @@ class GrpcListener:
     def __init__(
         self, pipeline: Pipeline, services: Services, limits: Ingest, stats: Stats
     ) -> None:
+        heap.share_arenas()
         self._pipeline = pipeline
         self._services = services
         self._reads = Reads(pipeline.intake, limits.body_timeout_ms / 1000)

@@ -6,8 +6,8 @@ that is not being read to `WINDOW_BYTES`, so what can be bounded is the reading.
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
 from functools import partial
-from itertools import takewhile
 from math import inf
 from typing import Final
 
@@ -16,7 +16,6 @@ from msgspec import Struct
 from tidegate.ingest import heap
 from tidegate.ingest.budget import Hold
 from tidegate.ingest.intake import LARGE_BYTES, Intake
-from tidegate.ingest.turns import Turns
 from tidegate.reasons import Reason
 from tidegate.settings.schema import Ingest
 
@@ -26,10 +25,10 @@ _MOST_AT_ONCE: Final = 8
 _ALONE_SECONDS: Final = 1.0
 # A call that has not had its turn by then is refused, while its sender can still retry.
 _QUEUE_SECONDS: Final = 3.0
-_GUARD_SECONDS: Final = 0.02
+_SLOW_SECONDS: Final = 0.02
+# Over loopback, the library receives 5 MB in this time.
+_WARY_TICK: Final = 0.005
 _WARY_SECONDS: Final = 1.0
-# While wary, a slow read keeps others from beginning for this long.
-_FRESH_SECONDS: Final = 0.1
 _TRIM_SECONDS: Final = 1.0
 _TENANTS: Final = 10_000
 # By its first byte. As protobuf, these would be a wire type and a field that OTLP does not have.
@@ -110,10 +109,15 @@ class _Read(Struct, eq=False):
     # Gives the library's finished read, or None if the guard gave up on it.
     ended: "asyncio.Future[asyncio.Future[object] | None]"
     since: float
-    is_fresh: bool
+    # The places that it holds, until it has finished or has been slow for a while.
+    is_alone: bool
+    is_fresh: bool = True
     is_late: bool = False
-    # The least memory in use outside the budget, since the read was first seen to be slow.
+    # When the guard first saw it, and the least memory in use outside the budget since.
+    seen_at: float = inf
     floor: float = inf
+    # What it had taken, if it was stopped for want of room.
+    taken: int = 0
 
 
 class Reads:
@@ -132,11 +136,12 @@ class Reads:
         self._senders: dict[str, _Sender] = {}
         # Oldest first.
         self._reading: dict[_Read, None] = {}
-        self._alone = Turns(1)
+        self._alone = _Gate(1)
         self._fresh = _Gate(_MOST_AT_ONCE)
         # A message, or a growth of the worker, beyond this leaves room for one fresh read only.
         self._alarming = max(self._budget.size // 16, LARGE_BYTES)
-        self._wary_until = 0.0
+        # Until then, any read may be as large as `_feared`.
+        self._wary_until, self._feared = 0.0, 0
         self._guarding = False
         self._trimming: asyncio.TimerHandle | None = None
 
@@ -147,13 +152,15 @@ class Reads:
         if sender.is_light and sender.is_open and self._fresh.is_open:
             sender.inside += 1
             self._fresh.inside += 1
-            read = self._begin(sender, hold, receive, is_fresh=True)
+            alone = False
         else:
             try:
-                async with asyncio.timeout(_QUEUE_SECONDS) as timeout:
-                    read = await self._begin_in_turn(tenant, sender, hold, receive, timeout)
+                async with asyncio.timeout(_QUEUE_SECONDS):
+                    alone = await self._turn(sender, hold)
             except TimeoutError:
                 raise hold.refusal(0) from None
+        read = _Read(sender, hold, self._loop.create_future(), self._loop.time(), alone)
+        self._begin(read, receive)
         if (receiving := await read.ended) is None:
             self._trim_soon()
             if not read.is_late:
@@ -165,28 +172,24 @@ class Reads:
                 return await self._intake.inflate(tenant, message, encoding, hold)
         return message
 
-    async def _begin_in_turn(
-        self, tenant: str, sender: _Sender, hold: Hold, receive: _Receive, timeout: asyncio.Timeout
-    ) -> _Read:
-        await sender.enter()
-        read = None
-        try:
+    async def _turn(self, sender: _Sender, hold: Hold) -> bool:
+        """Takes every place that the read needs, or none. Says whether it is to be read alone."""
+        with ExitStack() as undo:
+            await sender.enter()
+            undo.callback(sender.leave)
             if sender.is_light:
                 await self._fresh.enter()
                 # One of its other messages may have turned out large meanwhile.
                 if sender.is_light:
-                    return (read := self._begin(sender, hold, receive, is_fresh=True))
+                    undo.pop_all()
+                    return False
                 self._fresh.leave()
-            async with self._alone.take(tenant):
+            for gate in (self._alone, self._fresh):
+                await gate.enter()
+                undo.callback(gate.leave)
                 hold.check(sender.last_size)
-                read = self._begin(sender, hold, receive, is_fresh=False)
-                if not timeout.expired():
-                    timeout.reschedule(None)
-                await asyncio.wait([read.ended], timeout=_ALONE_SECONDS)
-                return read
-        finally:
-            if read is None:
-                sender.leave()
+            undo.pop_all()
+            return True
 
     def _add(self, tenant: str) -> _Sender:
         if len(self._senders) >= _TENANTS:
@@ -194,25 +197,22 @@ class Reads:
         sender = self._senders[tenant] = _Sender()
         return sender
 
-    def _begin(self, sender: _Sender, hold: Hold, receive: _Receive, *, is_fresh: bool) -> _Read:
-        read = _Read(sender, hold, self._loop.create_future(), self._loop.time(), is_fresh)
+    def _begin(self, read: _Read, receive: _Receive) -> None:
         self._reading[read] = None
         if not self._guarding:
-            self._guarding = True
-            self._loop.call_later(_GUARD_SECONDS, self._guard)
+            self._guard_later(read.since)
         # The library never frees a message whose read was cancelled. Ending the call ends the read.
         asyncio.ensure_future(receive()).add_done_callback(partial(self._finish, read))
-        return read
 
     def _finish(self, read: _Read, receiving: asyncio.Future[object]) -> None:
         message = None if receiving.cancelled() or receiving.exception() else receiving.result()
         if (size := len(message) if isinstance(message, bytes) else 0) > LARGE_BYTES:
             self._trim_soon()
             if size > self._alarming:
-                self._beware()
+                self._beware(size)
                 self._loop.run_in_executor(None, heap.trim)
         self._end(read, receiving)
-        read.sender.finish(size)
+        read.sender.finish(size or read.taken)
         self._make_room(read)
 
     def _end(self, read: _Read, receiving: asyncio.Future[object] | None) -> None:
@@ -220,50 +220,75 @@ class Reads:
         if not read.ended.done():
             read.ended.set_result(receiving)
 
-    def _beware(self) -> None:
-        self._fresh.at_once, self._wary_until = 1, self._loop.time() + _WARY_SECONDS
+    def _beware(self, size: int) -> None:
+        now = self._loop.time()
+        self._feared = max(size, self._feared if now < self._wary_until else 0)
+        self._fresh.at_once, self._wary_until = 1, now + _WARY_SECONDS
 
-    def _make_room(self, read: _Read) -> None:
+    def _make_room(self, read: _Read, *, alone_too: bool = True) -> None:
         if read.is_fresh:
             read.is_fresh = False
             if self._fresh.at_once == 1 and self._loop.time() > self._wary_until:
                 self._fresh.at_once = _MOST_AT_ONCE
             self._fresh.leave()
+        if read.is_alone and alone_too:
+            read.is_alone = False
+            self._alone.leave()
+
+    def _guard_later(self, now: float) -> None:
+        self._guarding = True
+        self._loop.call_later(_WARY_TICK if now < self._wary_until else _SLOW_SECONDS, self._guard)
 
     def _guard(self) -> None:
-        now = self._loop.time()
-        if slow := list(takewhile(lambda read: now - read.since > _GUARD_SECONDS, self._reading)):
-            self._weigh(slow, now)
-            for read in takewhile(lambda read: now - read.since > self._seconds, slow):
+        """Runs while any read is under way."""
+        now, self._guarding = self._loop.time(), False
+        if not self._reading:
+            return
+        self._guard_later(now)
+        wary = now < self._wary_until
+        if not wary and now - next(iter(self._reading)).since < _SLOW_SECONDS:
+            return
+        outside = heap.used_bytes() - self._budget.held
+        for read in self._reading:
+            read.seen_at, read.floor = min(read.seen_at, now), min(read.floor, outside)
+        # Time before a read was seen does not count: it may only have waited for the loop.
+        if slow := [read for read in self._reading if now - read.seen_at > _SLOW_SECONDS]:
+            self._weigh(slow, int(outside - slow[0].floor))
+        if now < self._wary_until:
+            # However slow they are now, they may all arrive while the loop next stands still.
+            for read in slow[max(1, self._budget.size // 2 // self._feared) :]:
+                self._stop(read)
+        for read in slow:
+            if (age := now - read.since) > self._seconds:
                 read.is_late = True
-                self._end(read, None)
-        self._guarding = bool(self._reading)
-        if self._guarding:
-            self._loop.call_later(_GUARD_SECONDS, self._guard)
+                self._stop(read)
+            elif read in self._reading:
+                self._make_room(read, alone_too=age > _ALONE_SECONDS)
 
-    def _weigh(self, slow: list[_Read], now: float) -> None:
+    def _weigh(self, slow: list[_Read], growth: int) -> None:
         """Once slow reads have taken a quarter of a budget, only the oldest goes on.
 
         Nor does that, if the budget has no room for what it has taken.
         """
-        outside = heap.used_bytes() - self._budget.held
-        # One that is seen for the first time may only have waited for the loop.
-        seen = [read for read in slow if read.floor < inf]
+        if growth <= self._alarming:
+            return
+        self._beware(growth)
         for read in slow:
-            read.floor = min(read.floor, outside)
-        if (growth := int(outside - slow[0].floor)) > self._alarming:
-            self._beware()
-            for read in seen:
-                read.sender.is_light = False
-            if not seen[0].hold.fits(growth):
-                for read in seen[1:] or seen:
-                    self._end(read, None)
-            elif growth > self._budget.size // 4:
-                for read in seen[1:]:
-                    self._end(read, None)
-        for read in seen:
-            if now > self._wary_until or now - read.since > _FRESH_SECONDS:
-                self._make_room(read)
+            read.sender.is_light = False
+        oldest, *others = slow
+        fits = oldest.hold.fits(growth)
+        if not fits or growth > self._budget.size // 4:
+            for read in others:
+                self._stop(read)
+        if not (fits or others):
+            oldest.taken = growth
+            self._stop(oldest)
+
+    def _stop(self, read: _Read) -> None:
+        """It keeps its place until the library lets go, as all of the message may be there."""
+        self._end(read, None)
+        if read.is_fresh or read.is_alone:
+            self._loop.call_later(_ALONE_SECONDS, self._make_room, read)
 
     def _trim_soon(self) -> None:
         """glibc keeps the library's freed buffers: 400 MB after ten bursts of large messages."""

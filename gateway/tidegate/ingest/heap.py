@@ -5,6 +5,7 @@ import os
 from typing import Final
 
 _LIBC: Final = ctypes.CDLL(None)
+_M_ARENA_MAX: Final = -8
 
 
 class _Usage(ctypes.Structure):
@@ -36,3 +37,12 @@ def trim() -> None:
     """Gives freed memory back to the kernel, with glibc. Blocks, but does not hold the GIL."""
     if give_back := getattr(_LIBC, "malloc_trim", None):
         give_back(0)
+
+
+def share_arenas() -> None:
+    """Has threads that start from now on use the arenas that exist, with glibc.
+
+    With one each, gRPC's threads kept 190 MB of freed memory that no other could use.
+    """
+    if hasattr(_LIBC, "gnu_get_libc_version"):
+        _LIBC.mallopt(_M_ARENA_MAX, 1)
