@@ -44,6 +44,15 @@ class Case(NamedTuple):
     capped: bool = False
 
 
+class Figures(NamedTuple):
+    """Each is for one second."""
+
+    batches: float
+    statements: float
+    cpu_ms: float
+    log_kb: float
+
+
 class Node(Server):
     name = "node"
 
@@ -132,7 +141,7 @@ async def _send(nodes: list[Node], keys: list[str], seconds: int) -> int:
     return accepted
 
 
-async def _measure(gauge: Gauge, nodes: list[Node], keys: list[str], seconds: int) -> list[str]:
+async def _measure(gauge: Gauge, nodes: list[Node], keys: list[str], seconds: int) -> Figures:
     await _send(nodes, keys, _WARM_SECONDS)
     (cpu, log), started = await gauge.totals(), time.monotonic()
     batches = await _send(nodes, keys, seconds)
@@ -141,7 +150,21 @@ async def _measure(gauge: Gauge, nodes: list[Node], keys: list[str], seconds: in
         gauge.statements(_COUNT_SECONDS), _send(nodes, keys, _COUNT_SECONDS + 1)
     )
     cpu, log = (later_cpu - cpu) / took, (later_log - log) / took
-    return [f"{batches / took:,.0f}", f"{statements:.0f}", f"{cpu * 1e3:.1f}", f"{log / 1e3:,.1f}"]
+    return Figures(batches / took, statements, cpu * 1e3, log / 1e3)
+
+
+def _print_shares(found: dict[Case, Figures]) -> None:
+    """What each part adds, from the differences between cases."""
+    none, one, four = (found[Case(*sizes, 0)] for sizes in ((0, 0), (1, 1), (1, 4)))
+    worker = Figures(*((a - b) / 3 for a, b in zip(four, one, strict=True)))
+    supervisor = Figures(*(a - b - c for a, b, c in zip(one, worker, none, strict=True)))
+    print("\n| so each | costs, in a second |\n|---|---|")
+    for name, share in (("worker", worker), ("supervisor", supervisor)):
+        print(f"| {name} | {share.statements:.0f} statements, {share.cpu_ms:.1f} ms of CPU |")
+    busy = [(f, found[Case(c.nodes, c.workers, 0)]) for c, f in found.items() if f.batches]
+    cpu = sorted((f.cpu_ms - idle.cpu_ms) / f.batches for f, idle in busy)
+    log = max((f.log_kb - idle.log_kb) / f.batches for f, idle in busy)
+    print(f"| stream | {cpu[0]:.2f} to {cpu[-1]:.2f} ms and {log:.1f} kB of write-ahead log |")
 
 
 def _cases(most: int) -> Iterator[Case]:
@@ -164,6 +187,7 @@ async def _run(folder: Path, most: int, seconds: int, *, pooled: bool) -> None:
                 await connection.execute("VACUUM ANALYZE")
             columns = "nodes | workers each | active tenants | capped | batches/s | statements/s"
             print(f"| {columns} | CPU ms/s | WAL kB/s |\n|{'---|' * 8}", flush=True)
+            found: dict[Case, Figures] = {}
             for case in _cases(most):
                 with ExitStack() as stack:
                     way = (
@@ -175,19 +199,21 @@ async def _run(folder: Path, most: int, seconds: int, *, pooled: bool) -> None:
                     for _ in range(case.nodes):
                         nodes.append(Node(folder, way, case.workers))
                         stack.callback(nodes[-1].stop)
-                    figures = await _measure(
+                    found[case] = figures = await _measure(
                         gauge, nodes, keys[case.capped][: case.active], seconds
                     )
-                row = [*map(str, case[:3]), "yes" if case.capped else "no", *figures]
+                row = [*map(str, case[:3]), "yes" if case.capped else "no"]
+                row += map(format, figures, (",.0f", ".0f", ".1f", ",.1f"))
                 print(f"| {' | '.join(row)} |", flush=True)
+            _print_shares(found)
     finally:
         await server.stop()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.database", description=__doc__)
-    parser.add_argument("--tenants", type=int, default=900, help="the most that are active")
-    parser.add_argument("--seconds", type=int, default=20, help="of each case")
+    parser.add_argument("--tenants", type=int, default=600, help="the most that are active")
+    parser.add_argument("--seconds", type=int, default=10, help="of each case")
     parser.add_argument("--pooled", action="store_true", help="through PgBouncer")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="tidegate-") as folder:
