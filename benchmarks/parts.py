@@ -11,8 +11,8 @@ from typing import Any, Final
 
 import msgspec
 
-from benchmarks.bodies import FORMATS, lines
 from tidegate import Batch, hookimpl
+from tidegate.bench.bodies import FORMATS, lines
 from tidegate.entitlements.book import Book, Need
 from tidegate.entitlements.grants import decide
 from tidegate.hooks.dispatch import Dispatcher

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import bodies
 from tidegate.batch import Batch
+from tidegate.bench import bodies
 from tidegate.ingest.budget import REQUEST_BYTES, Budget, Hold
 from tidegate.ingest.counter import Counter
 from tidegate.ingest.grpc_reads import Reads

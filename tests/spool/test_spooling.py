@@ -7,7 +7,6 @@ import os
 import pytest
 import requests
 
-from benchmarks import bodies
 from tests.harness import payloads
 from tests.harness.backend import Backend
 from tests.harness.flood import tags_in
@@ -15,6 +14,7 @@ from tests.harness.node import BYTES, EVENT_CAP
 from tests.harness.waiting import eventually, settles_on
 from tests.ingest.upstream.grpc_rig import export
 from tests.spool.rig import SECRET, answer, segments, spool_command, spooling, with_workers
+from tidegate.bench import bodies
 
 
 @pytest.fixture(scope="module")
