@@ -21,6 +21,8 @@ SLOWEST = (
     "guarantees/test_outages.py",
     "guarantees/test_crashes.py",
     "node/test_lifecycle.py",
+    "admin/test_openapi.py",
+    "entitlements/test_lease_model.py",
     "guarantees/test_caps.py",
     "ingest/test_grpc.py",
     "hooks/test_reload.py",
@@ -86,13 +88,27 @@ def postgres(request):
 
 
 @pytest.fixture
-def empty_database_url(postgres):
-    return postgres.new_database()
+def new_database(postgres):
+    """Makes databases for one test. Dropped at once, they never reach the disk."""
+    urls = []
+
+    def make(*, migrated=True):
+        urls.append(postgres.new_migrated_database() if migrated else postgres.new_database())
+        return urls[-1]
+
+    yield make
+    for url in urls:
+        postgres.drop(url)
 
 
 @pytest.fixture
-def database_url(postgres):
-    return postgres.new_migrated_database()
+def empty_database_url(new_database):
+    return new_database(migrated=False)
+
+
+@pytest.fixture
+def database_url(new_database):
+    return new_database()
 
 
 @pytest.fixture
@@ -114,13 +130,13 @@ def backend():
     server.stop()
 
 
-def _nodes(folder, postgres, backend):
+def _nodes(folder, new_database, backend):
     nodes, numbers = [], itertools.count()
 
     def make(**options):
         """A node, not yet started. By default it has a new outside database and the backend."""
         if "database_url" not in options:
-            options["database_url"] = postgres.new_migrated_database()
+            options["database_url"] = new_database()
         nodes.append(Node(folder / f"node-{next(numbers)}", **{"backend": backend} | options))
         return nodes[-1]
 
@@ -137,20 +153,20 @@ def _nodes(folder, postgres, backend):
 
 
 @pytest.fixture
-def new_node(tmp_path, postgres, backend):
+def new_node(tmp_path, new_database, backend):
     """Makes nodes for one test."""
-    yield from _nodes(tmp_path, postgres, backend)
+    yield from _nodes(tmp_path, new_database, backend)
 
 
 @pytest.fixture(scope="module")
 def new_module_node(tmp_path_factory, postgres, backend):
     """Makes nodes for a module's tests to share. Starting one takes about two seconds."""
-    yield from _nodes(tmp_path_factory.mktemp("nodes"), postgres, backend)
+    yield from _nodes(tmp_path_factory.mktemp("nodes"), postgres.new_migrated_database, backend)
 
 
 @pytest.fixture(scope="session")
 def _shared_nodes(tmp_path_factory, postgres, backend):
-    yield from _nodes(tmp_path_factory.mktemp("shared"), postgres, backend)
+    yield from _nodes(tmp_path_factory.mktemp("shared"), postgres.new_migrated_database, backend)
 
 
 @pytest.fixture(scope="session")

@@ -54,6 +54,11 @@ class _Server:
             self._migrated = name
         return self.new_database(self._migrated)
 
+    def drop(self, url):
+        name = urlsplit(url).path[1:]
+        self._administer(f"DROP DATABASE IF EXISTS {name} WITH (FORCE)")
+        self._made.remove(name)
+
 
 class GivenPostgres(_Server):
     """A server that someone else runs. Only the databases made here are touched."""

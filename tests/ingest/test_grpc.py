@@ -192,8 +192,8 @@ def test_a_call_with_no_message_or_a_late_one_is_refused(node, tenant):
     with grpc_rig.channel(node) as channel:
         start = channel.stream_unary(METHODS["logs"]).future
         empty = start(iter(()), 60, metadata)
-        late = start(iter(done.wait, True), 60, metadata)
         assert empty.details().startswith("request.incomplete")
+        late = start(iter(done.wait, True), 60, metadata)
         assert late.details().startswith("request.too_slow")
         done.set()
 
