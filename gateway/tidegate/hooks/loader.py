@@ -207,6 +207,8 @@ def _bind(hook: str, impl: pluggy.HookImpl, constants: Mapping[str, object]) -> 
     wanted = _arguments(function, known)
     fixed = {name: constants[name] for name in wanted if name in constants}
     parameters = inspect.signature(function).parameters.values()
+    if per_call and impl.argnames == (*per_call, *fixed) and len(fixed) == 1:
+        return _with_last(function, len(per_call), *fixed.values())
     # A decorator's wrapper may have other names for the arguments, or none.
     by_name = not _is_wrapped(function) and all(p.kind != p.POSITIONAL_ONLY for p in parameters)
     if impl.argnames[: len(per_call)] == per_call and (by_name or not fixed):
@@ -220,6 +222,13 @@ def _bind(hook: str, impl: pluggy.HookImpl, constants: Mapping[str, object]) -> 
         return function(*[given[name] for name in placed], **{name: given[name] for name in named})
 
     return call
+
+
+def _with_last(function: Callable[..., Any], before: int, last: object) -> Callable[..., Any]:
+    """The core hooks' form. `partial` with a keyword would add 3% to a request's CPU."""
+    if before == 1:
+        return lambda first: function(first, last)
+    return lambda first, second: function(first, second, last)
 
 
 def misspelt(name: str, candidates: Iterable[str]) -> str | None:

@@ -38,8 +38,8 @@ def identify(
 ) -> KeyState | None:
     """The key in force that the request carries, from memory alone."""
     # The two usual places are tried first, without the cost of the generator.
-    secret = headers.get("X-API-Key")
-    if not secret and (authorization := headers.get("Authorization", ""))[:7] == "Bearer ":
+    secret = headers.get("x-api-key")
+    if not secret and (authorization := headers.get("authorization", ""))[:7] == "Bearer ":
         secret = authorization[7:]
     if secret and (key := services.tenants.key(secret)) and not key.revoked:
         return key

@@ -27,8 +27,8 @@ from tidegate.ingest.upstream.tls import TlsSession
 from tidegate.protocols.codec import Reply
 from tidegate.reasons import Reject
 
-# Up to here, joining head and body costs less than a gathered write, or a second TLS record.
-_JOIN_BYTES: Final = 16 * 1024
+# Up to here, joining head and body costs less than a gathered write.
+_JOIN_BYTES: Final = 64 * 1024
 # Linux's default ceiling for a socket's receive buffer is 6 MiB.
 _LEFTOVER_BYTES: Final = 8 * 1024 * 1024
 # Given without reading the body, which may by then lie acknowledged in the backend's kernel.
