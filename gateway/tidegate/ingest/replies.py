@@ -26,8 +26,8 @@ _WORTH_READING: Final = 64 << 10
 class Replies:
     """Sends the replies of one turn of the loop together, after one write to the journal.
 
-    Python code runs much slower right after a system call than when it has just run, so keeping
-    the calls apart from the handlers saves about a sixth of the CPU under load.
+    Python code runs much slower after a system call, or after other code, than when it has just
+    run. Doing each step for all replies in turn saves about a sixth of the CPU under load.
     """
 
     def __init__(self, commit_journal: Callable[[], None]) -> None:
@@ -35,7 +35,7 @@ class Replies:
         self.closing = False
         self._commit_journal = commit_journal
         self._loop = asyncio.get_running_loop()
-        self._queued: list[tuple[asyncio.Transport | None, bytes]] = []
+        self._queued: list[tuple[asyncio.Transport | None, str, Codec, Reply, bytes]] = []
 
     def send(self, request: Request, codec: Codec, reply: Reply, extra: bytes = b"") -> bool:
         """`extra` is whole header lines. Says whether the connection is kept."""
@@ -55,7 +55,7 @@ class Replies:
             extra += b"Connection: close\r\n"
         elif head.version < HttpVersion11:
             extra += b"Connection: keep-alive\r\n"
-        self._queued.append((connection.transport, _message(head.method, codec, reply, extra)))
+        self._queued.append((connection.transport, head.method, codec, reply, extra))
         if keep_alive:
             if len(self._queued) == 1:
                 self._loop.call_soon(self._flush)
@@ -69,7 +69,11 @@ class Replies:
     def _flush(self) -> None:
         queued, self._queued = self._queued, []
         self._commit_journal()
-        for transport, message in queued:
+        messages = [
+            (transport, _message(method, codec, reply, extra))
+            for transport, method, codec, reply, extra in queued
+        ]
+        for transport, message in messages:
             if transport is not None and not transport.is_closing():
                 transport.write(message)
 

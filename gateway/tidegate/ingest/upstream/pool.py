@@ -5,6 +5,7 @@ import os
 import socket
 import ssl
 from collections import deque
+from itertools import starmap
 from time import monotonic
 from typing import Final
 
@@ -65,7 +66,7 @@ class HttpUpstream(Remote):
         self._idle: list[Connection] = []
         self._dials: dict[asyncio.Task[None], Exchange] = {}
         self._waiters: deque[Exchange] = deque()
-        self._outgoing: list[Exchange] = []
+        self._outgoing: list[tuple[Shipment, asyncio.Future[Reply]]] = []
         self._closed = False
         # One timer serves every deadline, which is thus late by a quarter at the most.
         self._period = min(0.25, max(0.005, min(connect_timeout, timeout) / 4))
@@ -82,6 +83,13 @@ class HttpUpstream(Remote):
         return len(self._waiters)
 
     def send(self, shipment: Shipment) -> asyncio.Future[Reply]:
+        future: asyncio.Future[Reply] = self._loop.create_future()
+        if not self._outgoing:
+            self._loop.call_soon(self._dispatch)
+        self._outgoing.append((shipment, future))
+        return future
+
+    def _exchange(self, shipment: Shipment, future: asyncio.Future[Reply]) -> Exchange:
         method, wire = shipment.method, shipment.wire
         head = b"%b %b HTTP/1.1\r\nHost: %b\r\n%bContent-Length: %d\r\n\r\n" % (
             method,
@@ -90,16 +98,12 @@ class HttpUpstream(Remote):
             shipment.headers,
             len(wire),
         )
-        exchange = Exchange(head, wire, method == b"HEAD", self._loop.create_future())
-        if not self._outgoing:
-            self._loop.call_soon(self._dispatch)
-        self._outgoing.append(exchange)
-        return exchange.future
+        return Exchange(head, wire, method == b"HEAD", future)
 
     def _dispatch(self) -> None:
         """Sends one turn's batches together, for the reason that `Replies` gives."""
         outgoing, self._outgoing, now = self._outgoing, [], monotonic()
-        for exchange in outgoing:
+        for exchange in list(starmap(self._exchange, outgoing)):
             if exchange.future.done():
                 continue
             while self._idle:
