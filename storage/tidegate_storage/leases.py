@@ -15,6 +15,9 @@ from tidegate_storage.caps import MONEY_SCALE
 from tidegate_storage.database import DOORBELL, Connection
 from tidegate_storage.rows import Basis, Lease, Measure, Standing
 
+# For so few accounts, even a bad plan costs less than the round trips that would prevent it.
+_FEW: Final = 20
+
 _SAME_ACCOUNT: Final = (
     "(l.organization_id, l.project_id, l.quota, l.window_start)"
     " = (a.organization_id, a.project_id, a.quota, a.window_start)"
@@ -107,7 +110,15 @@ async def lock(connection: Connection, organization_ids: Sequence[str]) -> int:
 
 async def used(connection: Connection, measures: Sequence[Measure]) -> list[int]:
     """What the ledger has in each account."""
-    return [standing.used for standing in await _read(connection, measures, "SELECT 0")]
+    if len(measures) <= _FEW:
+        return [standing.used for standing in await _read(connection, measures, "SELECT 0")]
+    # For the reason that `lock` gives. The other text keeps this plan apart from the one above.
+    begin = "" if connection.is_in_transaction() else "BEGIN;"
+    await connection.execute(f"{begin} SET LOCAL enable_seqscan = off")
+    found = await _read(connection, measures, "SELECT 0 AS many")
+    if begin:
+        await connection.execute("COMMIT")
+    return [standing.used for standing in found]
 
 
 async def standings(

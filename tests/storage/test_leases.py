@@ -31,6 +31,22 @@ async def test_a_total_reads_its_own_tenants_rows(database):
         assert await connection.fetchval(ROWS_READ, "usage_days") - before < TENANTS
 
 
+async def test_many_totals_planned_while_there_was_no_usage_read_their_own_rows(database):
+    many = MEASURES * 5
+    async with database.connection() as connection:
+        await connection.execute("VACUUM ANALYZE usage_days")
+        for _ in range(7):
+            await leases.used(connection, many)
+    async with database.transaction() as connection:
+        await connection.execute(
+            "INSERT INTO usage_days SELECT 'org-' || n, date '2031-05-01', 'web', 'logs',"
+            f" 'accepted', '', 1, 1, 1, now() FROM generate_series(1, {TENANTS}) n"
+        )
+        before = await connection.fetchval(ROWS_READ, "usage_days")
+        assert await leases.used(connection, many) == [1] * len(many)
+        assert await connection.fetchval(ROWS_READ, "usage_days") - before < TENANTS
+
+
 async def test_leases_planned_while_there_were_none_read_their_own_rows(database):
     async def renew():
         async with database.transaction() as connection:
