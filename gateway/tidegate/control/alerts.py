@@ -1,5 +1,6 @@
 """Usage alerts: organizations' rules, and the watch on ingest quotas."""
 
+import asyncio
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -108,6 +109,8 @@ async def watch(plane: Plane) -> None:
     earlier = now - min((reached.time - since.time).total_seconds(), DAY_SECONDS)
     moments = [now] if earlier // DAY_SECONDS == now // DAY_SECONDS else [earlier, now]
     for n in range(0, len(stirred), _ORGANIZATIONS_AT_ONCE):
+        # Unpaced, 10,000 active organizations take a quarter of a core, and more in the database.
+        await asyncio.sleep(plane.settings.alerts.interval_ms / 1000 if n else 0)
         for moment in moments:
             async with plane.database.connection() as connection:
                 some = stirred[n : n + _ORGANIZATIONS_AT_ONCE]
