@@ -3,7 +3,7 @@
 from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Final, NamedTuple
 from urllib.parse import unquote_to_bytes
 
@@ -25,6 +25,7 @@ _KEY_HEADERS: Final = {
     for protocol in PROTOCOLS
 }
 _CACHED_ROUTES: Final = 65_536
+_SHARED_ROUTES: Final = 256
 
 
 class Route(NamedTuple):
@@ -65,8 +66,8 @@ class Route(NamedTuple):
 class Routes:
     def __init__(self, settings: Settings, slot: int, stats: Stats) -> None:
         self.roster = Roster(settings, slot)
-        self._timings = Timings(stats)
         self.select = lru_cache(_CACHED_ROUTES)(self._select)
+        self._timing = cache(Timings(stats).of)
         # Whether a project may use an upstream that is its organization's alone.
         self.dedicated: Callable[[str, str], bool] = lambda *_: True
         self.use(settings)
@@ -79,6 +80,8 @@ class Routes:
             users[rule.upstream].add(rule.organization)
         self._private = {name for name, ids in users.items() if len(ids) == 1 and None not in ids}
         self.spooled = [name for name, backend in settings.upstreams.items() if backend.spool_size]
+        # Most projects' routes are alike, and one copy stays in the processor's cache.
+        self._shared: Callable[[Route], Route] = lru_cache(_SHARED_ROUTES)(lambda route: route)
         self.select.cache_clear()
 
     def backend(self, name: str) -> Backend | None:
@@ -114,7 +117,7 @@ class Routes:
         added = {name: line for name, line in added.items() if name not in own_keys}
         added |= _lines(rule.headers, fill)
         passed = (*_ALWAYS_PASSED, *codec.request_headers, *own_keys, *rule.pass_headers)
-        return Route(
+        route = Route(
             upstream,
             prefix,
             fill(path) if path else None,
@@ -123,10 +126,11 @@ class Routes:
             rule.over_quota,
             fill(rule.index_prefix),
             rule.allow_changes,
-            self._timings.of(codec.protocol, rule.upstream),
+            self._timing(codec.protocol, rule.upstream),
             entry,
             rule.upstream if backend and backend.spool_size else "",
         )
+        return self._shared(route)
 
 
 def _lines(headers: dict[str, str], fill: Callable[[str], str]) -> dict[str, str]:
