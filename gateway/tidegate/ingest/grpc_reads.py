@@ -15,11 +15,13 @@ from msgspec import Struct
 
 from tidegate.ingest import heap
 from tidegate.ingest.budget import Hold
-from tidegate.ingest.intake import LARGE_BYTES, Intake
+from tidegate.ingest.intake import Intake
 from tidegate.reasons import Reason
 from tidegate.settings.schema import Ingest
 
 WINDOW_BYTES: Final = 256 << 10
+# Messages up to this size may be read several at once.
+_LIGHT_BYTES: Final = 2 << 20
 _MOST_AT_ONCE: Final = 8
 # A read that may be large has the worker to itself this long, so a slow one holds up nobody.
 _ALONE_SECONDS: Final = 1.0
@@ -98,7 +100,7 @@ class _Sender(_Gate):
         self.last_size, self.is_light = 0, False
 
     def finish(self, size: int) -> None:
-        self.last_size, self.is_light = size, 0 < size <= LARGE_BYTES
+        self.last_size, self.is_light = size, 0 < size <= _LIGHT_BYTES
         self.at_once = min(self.at_once + 1, _MOST_AT_ONCE) if self.is_light else 1
         self.leave()
 
@@ -139,7 +141,7 @@ class Reads:
         self._alone = _Gate(1)
         self._fresh = _Gate(_MOST_AT_ONCE)
         # A message, or a growth of the worker, beyond this leaves room for one fresh read only.
-        self._alarming = max(self._budget.size // 16, LARGE_BYTES)
+        self._alarming = max(self._budget.size // 16, _LIGHT_BYTES)
         # Until then, any read may be as large as `_feared`.
         self._wary_until, self._feared = 0.0, 0
         self._guarding = False
@@ -206,7 +208,7 @@ class Reads:
 
     def _finish(self, read: _Read, receiving: asyncio.Future[object]) -> None:
         message = None if receiving.cancelled() or receiving.exception() else receiving.result()
-        if (size := len(message) if isinstance(message, bytes) else 0) > LARGE_BYTES:
+        if (size := len(message) if isinstance(message, bytes) else 0) > _LIGHT_BYTES:
             self._trim_soon()
             if size > self._alarming:
                 self._beware(size)

@@ -23,8 +23,9 @@ log = logging.getLogger(__name__)
 
 Unpack = Callable[[bytes, str, int], bytes]
 
-# Up to here, decompressing and counting take a few milliseconds.
-LARGE_BYTES: Final = 2 << 20
+# Up to here, decompressing and counting take a few milliseconds. The OpenTelemetry Collector's
+# default batch of 8,192 records is usually under it.
+LARGE_BYTES: Final = 4 << 20
 # Decoded JSON records take about the body's size, and nearly four times that with attributes.
 _DECODED_FACTOR: Final = 3
 _COUNTER_IDLE_SECONDS: Final = 120.0
