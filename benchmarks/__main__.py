@@ -47,7 +47,7 @@ def main() -> None:
         "cpu": (proxying.cpu, (cases, seconds)),
         "metering": (proxying.metering, (seconds,)),
         "latency": (proxying.latency, (3 * seconds,)),
-        "tenants": (growth.tenants, (5 * seconds,)),
+        "tenants": (growth.tenants, (10 * seconds,)),
         "sizes": (growth.sizes, (seconds,)),
         "starts": (growth.starts, ()),
     }

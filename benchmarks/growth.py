@@ -13,22 +13,21 @@ _MANY: Final = 10_000
 
 
 def tenants(rig: Rig, seconds: int) -> Iterator[Row]:
-    """By the number of tenants, all capped and all sending OTLP. CPU for each request in µs"""
-    yield "tenants", "records", "Tidegate", "to one tenant (range)", "database", "worker MB"
+    """By the number of tenants, all capped and sending 100 OTLP records. CPU a request in µs"""
+    yield "tenants", "Tidegate", "to one tenant (range)", "database", "worker MB"
     gateways = [rig.keep(Tidegate(rig.folder, rig.backend, tenants=n)) for n in (1, _MANY)]
-    for records in (1, 100):
-        workload, sent = Workload(rig.folder, "otlp", records), 0.0
-        # A tenant's first batch takes a lease, which it then keeps.
-        while sent < _MANY:
-            sent += rig.run(gateways[1], workload, seconds).requests_per_second * seconds
-        one, many = rig.alternate([(gateway, workload) for gateway in gateways], seconds)
-        for gateway, rounds in zip(gateways, (one, many), strict=True):
-            usual = medians(rounds)
-            yield (
-                *(f"{gateway.tenants:,}", records, f"{usual.cpu * 1e6:.0f}"),
-                "-" if rounds is one else cpu_ratio(many, one),
-                *(f"{usual.database_cpu * 1e6:.0f}", f"{gateway.memory() / 1e6:.0f}"),
-            )
+    workload, sent = Workload(rig.folder, "otlp", 100), 0.0
+    # A tenant's first batch takes a lease, which it then keeps.
+    while sent < _MANY:
+        sent += rig.run(gateways[1], workload, seconds).requests_per_second * seconds
+    one, many = rig.alternate([(gateway, workload) for gateway in gateways], seconds)
+    for gateway, rounds in zip(gateways, (one, many), strict=True):
+        usual = medians(rounds)
+        yield (
+            *(f"{gateway.tenants:,}", f"{usual.cpu * 1e6:.0f}"),
+            "-" if rounds is one else cpu_ratio(many, one),
+            *(f"{usual.database_cpu * 1e6:.0f}", f"{gateway.memory() / 1e6:.0f}"),
+        )
 
 
 def sizes(rig: Rig, seconds: int) -> Iterator[Row]:
