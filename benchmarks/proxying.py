@@ -32,14 +32,14 @@ def cpu(rig: Rig, cases: Sequence[tuple[str, int]], seconds: int) -> Iterator[Ro
 
 
 def latency(rig: Rig, seconds: int) -> Iterator[Row]:
-    """Latency in ms that a proxy adds to batches of 100, at half of Tidegate's full load"""
+    """Latency in ms that a proxy adds to batches of 100, at a part of Tidegate's full load"""
     yield "format", "requests/s", "p50", "p99", "vmauth's p50", "vmauth's p99"
     proxies = [rig.keep(kind(rig.folder, rig.backend)) for kind in (Tidegate, Vmauth)]
-    for name in ("json", "otlp"):
+    for name, part in (("json", 2), ("otlp", 2), ("otlp", 10)):
         workload = Workload(rig.folder, name, 100)
         full = median(rig.run(proxies[0], workload, 1).requests_per_second for _ in range(3))
         entrants = [(server, workload) for server in (rig.backend, *proxies)]
-        direct, *proxied = rig.alternate(entrants, seconds, full / 2)
+        direct, *proxied = rig.alternate(entrants, seconds, full / part)
         added = [
             median(getattr(a, figure) - getattr(b, figure) for a, b in zip(us, direct, strict=True))
             for us in proxied

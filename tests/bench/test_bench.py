@@ -4,7 +4,7 @@ import json
 import signal
 import subprocess
 from collections import Counter
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 
 import psutil
 import pytest
@@ -16,6 +16,8 @@ from tidegate.bench.bodies import FORMATS, lines
 from tidegate.bench.orders import Done, Latency, Sent, Workload
 from tidegate.cli.bench import bench
 from tidegate.errors import OperatorError
+from tidegate.protocols.codec import Context
+from tidegate.protocols.endpoints import codec_at
 from tidegate_storage.rows import UsageTotal
 
 POLICY = """
@@ -132,3 +134,11 @@ def test_a_figure_that_is_not_the_gateways_own_has_a_warning(worker, load, rate,
     phase = report.Measured(done(load), worker, 0.0, Counter())
     found = report.conclude(WORKLOAD, phase, rate, phase, report.Ledger(0, 0, [], []))
     assert (found.limited_by, len(found.warnings)) == (limit, warnings)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_records_are_recent_enough_for_a_plugin_that_drops_old_ones(name):
+    form = FORMATS[name]
+    codec = codec_at(form.headers["Content-Type"], Context(form.path, ""))
+    (record,) = codec.decode(form.build(lines(1, 0))).records
+    assert abs(datetime.now(UTC) - record.time) < timedelta(hours=12)

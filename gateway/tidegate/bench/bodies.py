@@ -3,6 +3,7 @@
 import json
 import random
 import struct
+import time
 from collections.abc import Callable, Sequence
 from typing import Final, NamedTuple
 
@@ -37,7 +38,9 @@ _WORDS: Final = [
     "started",
     "finished",
 ]
-_EPOCH: Final = 1_790_000_000
+# Records are of the present, since a plugin may drop old ones.
+_EPOCH: Final = int(time.time())
+_STAMP: Final = time.strftime("%Y-%m-%dT%H:%M:%S.000Z", time.gmtime(_EPOCH))
 
 
 class Line(NamedTuple):
@@ -79,7 +82,7 @@ def _json(value: object) -> bytes:
 
 
 def _flat(line: Line, level_key: str = "level") -> dict[str, object]:
-    own = {"time": "2026-09-21T14:13:20.000Z", "service": line.service, level_key: line.level}
+    own = {"time": _STAMP, "service": line.service, level_key: line.level}
     return {**own, "message": line.message, **line.attributes}
 
 
