@@ -81,8 +81,8 @@ def _json(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode()
 
 
-def _flat(line: Line, level_key: str = "level") -> dict[str, object]:
-    own = {"time": _STAMP, "service": line.service, level_key: line.level}
+def _flat(line: Line, time_key: str = "time", level_key: str = "level") -> dict[str, object]:
+    own = {time_key: _STAMP, "service": line.service, level_key: line.level}
     return {**own, "message": line.message, **line.attributes}
 
 
@@ -160,11 +160,15 @@ def _remote_write(batch: Sequence[Line]) -> bytes:
 
 
 def _ndjson(batch: Sequence[Line], before: bytes = b"") -> bytes:
-    return b"".join(before + _json(_flat(line)) + b"\n" for line in batch)
+    return b"".join(before + _json(_flat(line, "@timestamp")) + b"\n" for line in batch)
 
 
 def _hec(batch: Sequence[Line]) -> bytes:
-    return b"".join(_json({"source": line.service, "event": _flat(line)}) for line in batch)
+    def event(line: Line) -> bytes:
+        fields = {key: value for key, value in _flat(line).items() if key != "time"}
+        return _json({"time": _EPOCH, "source": line.service, "event": fields})
+
+    return b"".join(map(event, batch))
 
 
 _JSON: Final = {"Content-Type": "application/json"}
@@ -185,7 +189,7 @@ FORMATS: Final = {
     ),
     "splunk": Format("/services/collector/event", _JSON, _hec),
     "datadog": Format(
-        "/api/v2/logs", _JSON, lambda b: _json([_flat(line, "status") for line in b])
+        "/api/v2/logs", _JSON, lambda b: _json([_flat(line, "timestamp", "status") for line in b])
     ),
     "logzio": Format("/", {"Content-Type": "text/plain"}, _ndjson),
 }
