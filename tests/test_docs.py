@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
+from benchmarks import chart
 from tidegate.admin.routes import every_route
 from tidegate.audit import Action
 from tidegate.cli import app
@@ -72,3 +73,7 @@ def test_links_and_the_tests_that_pages_name_exist():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
         for name in re.findall(r"`(test_\w+)`", text) if page.stem == "guarantees" else ():
             assert f"def {name}(" in tests, f"{page.name} names {name}"
+
+
+def test_the_chart_shows_the_table_of_the_performance_page():
+    assert chart.CHART.read_text(encoding="utf-8") == chart.draw(chart.PAGE.read_text())
