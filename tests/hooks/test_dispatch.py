@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import json
+import os
 import re
 from concurrent.futures import ThreadPoolExecutor
 from textwrap import dedent
@@ -15,6 +16,7 @@ from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsSer
 from tests.harness import payloads
 from tests.harness.node import BYTES, EVENT_CAP, EVENTS
 from tests.harness.waiting import eventually, settles_on
+from tests.ingest.test_request_loop import LAST, RECORD, converse, sized
 from tidegate.hooks.observers import BACKLOG_CALLS
 
 HEAD = """\
@@ -67,6 +69,22 @@ PLUGINS = {
     "shadow": OBEY,
     "chosen": "@hookimpl\ndef before_ingest():\n    raise Reject('policy.no', 'No.')",
     "off": "raise RuntimeError",
+    "apart": """
+        import contextvars
+        seen, tasks = contextvars.ContextVar("seen", default=None), []
+
+        @hookimpl
+        async def before_ingest(batch):
+            assert seen.get() is None
+            seen.set(batch.project_id)
+            for earlier in tasks:
+                earlier.cancel()
+            tasks.append(asyncio.current_task())
+
+        @hookimpl
+        async def after_ingest(batch):
+            print("apart:", seen.get() == batch.project_id)
+    """,
     "reads": """
         @hookimpl
         def before_ingest(batch):
@@ -136,7 +154,8 @@ def node(new_module_node, tmp_path_factory):
     (info / "entry_points.txt").write_text("[tidegate]\ninstalled = signer\n")
     tables = {name: f'tenants = ["{name}"]' for name in PLUGINS} | OPTIONS
     config = "".join(f"[plugins.{name}]\n{table}\n" for name, table in tables.items())
-    node = new_module_node(config=config, env={"PYTHONPATH": str(site)})
+    path = os.pathsep.join(filter(None, [str(site), os.environ.get("PYTHONPATH")]))
+    node = new_module_node(config=config, env={"PYTHONPATH": path})
     for name, source in PLUGINS.items():
         head = "" if source is CONTRACT else HEAD
         (node.plugins_dir / f"{name}.py").write_text(head + dedent(source))
@@ -230,6 +249,12 @@ def test_a_fault_refuses_the_batch_or_if_open_lets_it_pass_untouched(node, tenan
     assert opened.send().ok
     assert node.metric("worker_restarts_total") == 0
     assert "Plugin closed failed in before_ingest: " in node.output
+
+
+def test_requests_on_one_connection_share_neither_a_task_nor_a_context(node, tenant_of):
+    first, second = tenant_of("apart"), tenant_of("apart")
+    assert converse(first, [sized(first.key), sized(second.key, RECORD, LAST)]) == [200, 200]
+    settles_on(lambda: re.findall("apart: (.*)", node.output), ["True", "True"])
 
 
 def test_a_hook_that_keeps_hanging_rests_for_that_organization_only(node, tenant_of):

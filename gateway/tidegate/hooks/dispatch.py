@@ -45,6 +45,8 @@ class Dispatcher:
         core = [plugin for name in CORE for plugin in plugins if plugin.name == name]
         others = [plugin for plugin in plugins if plugin.name not in CORE]
         self.policies = ranked(others, "before_ingest")
+        # Whether any policy is not one of ours, and so may count on having a task to itself.
+        self.has_foreign_policy = not all(p.source and p.source.bundled for p, _ in self.policies)
         self.suppliers = ranked(others, "resolve_entitlements")
         self.charges = [hook.call for _, hook in ranked(core, "before_ingest")]
         self._settlers = ranked(core, "after_ingest")

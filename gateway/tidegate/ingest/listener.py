@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 import time
+from collections.abc import Awaitable
 from functools import lru_cache
 from typing import Final
 
@@ -44,7 +45,7 @@ class Listener:
         self._in_flight = 0
         self._requests = stats.counter(Series.REQUESTS)
         stats.watch(Series.IN_FLIGHT, lambda: {(): self._in_flight})
-        self._server = Port(self._handle, limits, stats)
+        self._server = Port(self._begin, limits, stats)
         self._accepting: asyncio.Server | None = None
 
     async def start(self, listening: socket.socket, tls: ssl.SSLContext | None = None) -> None:
@@ -74,6 +75,14 @@ class Listener:
         self._server.pre_shutdown()
         await self._server.shutdown(0.1)
         await asyncio.sleep(0)
+
+    def _begin(self, request: Request) -> Awaitable[bool]:
+        """What a plugin does to its task or context must not reach the connection's next request.
+
+        Behind a load balancer, that one may be another tenant's.
+        """
+        work = self._handle(request)
+        return asyncio.create_task(work) if self._pipeline.hooks.has_foreign_policy else work
 
     async def _handle(self, request: Request) -> bool:
         head = request.head

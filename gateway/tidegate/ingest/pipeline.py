@@ -53,7 +53,7 @@ class Pipeline:
         stats: Stats,
         spool: Spool | None = None,
     ) -> None:
-        self._hooks = hooks
+        self.hooks = hooks
         self._routes = routes
         self._services = services
         self.intake = intake
@@ -70,7 +70,7 @@ class Pipeline:
 
         Without `commit`, it falls to the caller to commit the journal before it replies.
         """
-        key, codec, hooks = arrival.key, arrival.codec, self._hooks
+        key, codec, hooks = arrival.key, arrival.codec, self.hooks
         route = self._routes.select(key.organization_id, key.project_id, codec)
         batch = Batch(key, codec, arrival.headers, arrival.client_ip)
         hold = Hold(self.intake.budget, key.organization_id)
@@ -165,7 +165,7 @@ class Pipeline:
                 self._settled[signal, "dropped", label(reason)] += dropped
         if batch._series is not None and (series := self._services.series):
             series.settle(batch, outcome.accepted)
-        self._hooks.settle(batch, outcome)
+        self.hooks.settle(batch, outcome)
         if batch._spooled:
             batch._spooled(outcome)
 
