@@ -182,12 +182,20 @@ class Port(web.Server):
     """Only connections with an unfinished head or body are swept. Others cost no time at all."""
 
     def __init__(
-        self, handle: Callable[[Request], Awaitable[bool]], limits: Ingest, stats: Stats
+        self,
+        handle: Callable[[Request], Awaitable[bool]],
+        flush: Callable[[], None],
+        limits: Ingest,
+        stats: Stats,
     ) -> None:
-        """`handle` replies to a request, and says whether its connection may carry another."""
+        """`handle` replies to a request, and says whether its connection may carry another.
+
+        `flush` writes the replies that wait for the end of the turn.
+        """
         # A handler outlives its client, so a batch that has left is always metered.
         super().__init__(cast("Any", None), handler_cancellation=False)
         self.handle = handle
+        self._flush = flush
         self.largest_body = limits.max_body_size.bytes
         self.head_seconds = limits.header_timeout_ms / 1000
         self.body_seconds = limits.body_timeout_ms / 1000
@@ -240,6 +248,8 @@ class Port(web.Server):
         self.unwatch(connection)
         if (transport := self._open.pop(connection, None)) is not None:
             self._closed[reason,] += 1
+            # It may be owed a reply, for a batch that is metered and would be sent again.
+            self._flush()
             # Its task may not have begun, and would fail on finding the connection gone.
             if not connection._request_count and connection._task_handler is not None:
                 connection._task_handler.cancel()

@@ -45,7 +45,7 @@ class Listener:
         self._in_flight = 0
         self._requests = stats.counter(Series.REQUESTS)
         stats.watch(Series.IN_FLIGHT, lambda: {(): self._in_flight})
-        self._server = Port(self._begin, limits, stats)
+        self._server = Port(self._begin, self._replies.flush, limits, stats)
         self._accepting: asyncio.Server | None = None
 
     async def start(self, listening: socket.socket, tls: ssl.SSLContext | None = None) -> None:

@@ -58,15 +58,15 @@ class Replies:
         self._queued.append((connection.transport, head.method, codec, reply, extra))
         if keep_alive:
             if len(self._queued) == 1:
-                self._loop.call_soon(self._flush)
+                self._loop.call_soon(self.flush)
             return True
         # The connection is closed as soon as the handler returns.
-        self._flush()
+        self.flush()
         if unread:
             connection.discard_rest()
         return False
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         queued, self._queued = self._queued, []
         self._commit_journal()
         messages = [
