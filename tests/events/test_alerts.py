@@ -11,8 +11,9 @@ from kaitencloud.webhooks import UnknownWebhookEvent, parse_event
 from tests.events.calls import ACME, ADMIN, alerts, call, limit
 from tests.harness.node import EVENT_CAP
 from tests.harness.waiting import settles_on
-from tidegate.control.alerts import watch
+from tidegate.control.alerts import _look, watch
 from tidegate_storage import caps, ledger
+from tidegate_storage.errors import Unavailable
 from tidegate_storage.rows import UsageEntry
 
 WEB = f"{ACME}/projects/web"
@@ -98,6 +99,26 @@ async def test_a_lowered_limit_and_a_cap_are_announced(client, database, flush, 
     assert set(await news()) == {(None, 80), ("web", 80), ("web", 100)}
     (event,) = (await call(client, "GET", "/api/v1/events?name=cap.*"))["events"]
     assert (event["name"], event["data"]["blocks"]) == ("SOFT_CAP_REACHED", True)
+
+
+async def test_looks_that_are_all_cut_short_still_come_to_everyone(
+    client, clock, flush, plane, monkeypatch
+):
+    await call(client, "POST", f"{ADMIN}/organizations", {"id": "a-first"})
+    await limit(client, EVENT_CAP, 100)
+    await flush(80)
+
+    async def look_and_fail(*arguments):
+        await _look(*arguments)
+        raise Unavailable("The database has gone.")
+
+    monkeypatch.setattr("tidegate.control.alerts._ORGANIZATIONS_AT_ONCE", 1)
+    monkeypatch.setattr("tidegate.control.alerts._look", look_and_fail)
+    for second in range(5):
+        clock(f"2090-06-15T12:00:0{second}")
+        with pytest.raises(Unavailable):
+            await watch(plane)
+    assert [event["data"]["percent"] for event in await alerts(client)] == [80]
 
 
 async def test_rules_are_checked_and_limited(client):

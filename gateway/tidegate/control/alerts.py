@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -108,9 +108,13 @@ async def watch(plane: Plane) -> None:
     now = time.time()
     earlier = now - min((reached.time - since.time).total_seconds(), DAY_SECONDS)
     moments = [now] if earlier // DAY_SECONDS == now // DAY_SECONDS else [earlier, now]
-    for n in range(0, len(stirred), _ORGANIZATIONS_AT_ONCE):
+    pause = plane.settings.alerts.interval_ms / 1000
+    # A run that is cut short saves nothing. The clock says who comes first, so none is always last.
+    starts = deque(range(0, len(stirred), _ORGANIZATIONS_AT_ONCE))
+    starts.rotate(-int(now / pause))
+    for n in starts:
         # Unpaced, 10,000 active organizations take a quarter of a core, and more in the database.
-        await asyncio.sleep(plane.settings.alerts.interval_ms / 1000 if n else 0)
+        await asyncio.sleep(0 if n == starts[0] else pause)
         for moment in moments:
             async with plane.database.connection() as connection:
                 some = stirred[n : n + _ORGANIZATIONS_AT_ONCE]
