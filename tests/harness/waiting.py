@@ -4,12 +4,12 @@ import time
 
 
 def eventually(check, seconds=30):
-    """Calls `check` until it stops raising AssertionError and does not return False."""
+    """Calls `check` until it stops raising AssertionError, and returns None or something true."""
     deadline = time.monotonic() + seconds
     while True:
         try:
             result = check()
-            assert result is not False, "the condition never came true"
+            assert result is None or result, "the condition never came true"
             return result
         except AssertionError:
             if time.monotonic() > deadline:
