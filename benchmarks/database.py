@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Final, NamedTuple
 
@@ -18,7 +18,7 @@ import aiohttp
 import psutil
 
 from benchmarks import pgbouncer
-from benchmarks.servers import Server, free_port
+from benchmarks.servers import Server, free_port, postgres_cpu_seconds
 from tidegate.control import entitlements, tenants
 from tidegate.control.access import SYSTEM
 from tidegate.control.plane import Plane
@@ -79,12 +79,8 @@ class Gauge:
         self._database = database
 
     async def totals(self) -> tuple[float, float]:
-        """CPU seconds of all its processes, the dead ones too, and bytes of write-ahead log."""
-        dead = self._server.cpu_times()
-        seconds = dead.children_user + dead.children_system
-        for process in (self._server, *self._server.children()):
-            with suppress(OSError):
-                seconds += int(Path(f"/proc/{process.pid}/schedstat").read_text().split()[0]) / 1e9
+        """CPU seconds, and bytes of write-ahead log."""
+        seconds = postgres_cpu_seconds(self._server)
         async with self._database.connection() as connection:
             return seconds, await connection.fetchval(
                 "SELECT (pg_current_wal_lsn() - '0/0')::float8"

@@ -20,8 +20,8 @@ from benchmarks.servers import (
     TENANTS,
     Backend,
     Server,
-    cpu_seconds,
     free_port,
+    postgres_cpu_seconds,
 )
 from tidegate.folder import DataFolder
 from tidegate.settings.schema import Settings
@@ -78,11 +78,8 @@ class Tidegate(Server):
         return [*super().processes(), self._worker, *self._worker.children()]
 
     def database_cpu_seconds(self) -> float:
-        """Of its ended processes too, and without the one that answers `ledger`."""
-        server, ours = self._postgres, self._database.get_server_pid()
-        ended = server.cpu_times()
-        running = [server, *(child for child in server.children() if child.pid != ours)]
-        return cpu_seconds(running) + ended.children_user + ended.children_system
+        """Without the process that answers `ledger`."""
+        return postgres_cpu_seconds(self._postgres, without=self._database.get_server_pid())
 
     def memory(self, figure: str = "VmRSS") -> int:
         """In bytes, of the worker and its counting process. VmHWM is the peak."""

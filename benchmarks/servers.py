@@ -52,6 +52,18 @@ def cpu_seconds(processes: Iterable[psutil.Process]) -> float:
     return total / 1e9
 
 
+def postgres_cpu_seconds(server: psutil.Process, without: int = 0) -> float:
+    """Of all its processes, the ended ones too, but for the one with the id `without`."""
+    ended = server.cpu_times()
+    running = [server, *(child for child in server.children() if child.pid != without)]
+    return cpu_seconds(running) + ended.children_user + ended.children_system
+
+
+def stolen_seconds() -> float:
+    """How long a hypervisor has kept this machine's cores waiting."""
+    return float(psutil.cpu_times().steal)
+
+
 class Server:
     name: str
 

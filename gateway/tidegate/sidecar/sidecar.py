@@ -43,6 +43,8 @@ _LAST_FLUSH_DEADLINE: Final = 5.0
 # A connection and a transaction take some 30 turns of the loop, however long those are.
 _SLACK_LAGS: Final = 30
 _MOST_SLACK: Final = 120.0
+# Saving the totals takes this share of the loop, unless that would leave them over a second old.
+_SAVE_SHARE: Final = 0.01
 # A worker stops trusting its leases well before the others may take them.
 _LEASE_TRUST: Final = 2 / 3
 
@@ -253,7 +255,8 @@ class Sidecar:
             await self._save_bell.wait(None)
             started = time.thread_time()
             await self._save_changes()
-            await asyncio.sleep(min(1.0, max(0.02, 20 * (time.thread_time() - started))))
+            took = time.thread_time() - started
+            await asyncio.sleep(min(1.0, max(0.02, took / _SAVE_SHARE)))
 
     async def _save_changes(self) -> None:
         version, totals = (self.tenants.installation, self.tenants.revision), self.book.flushed()
