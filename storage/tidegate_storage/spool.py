@@ -7,7 +7,7 @@ log: a body is written once, and damage cannot silently undo the commits that fo
 import os
 import sqlite3
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Final, NamedTuple
@@ -59,6 +59,10 @@ class Damaged(SpoolError):
     """SQLite finds the file malformed. `rescue` saves what can be read."""
 
 
+class TooNew(SpoolError):
+    """A later release wrote the file, which is left as it is."""
+
+
 class Row(NamedTuple):
     id: int
     # None if it fails its checksum.
@@ -107,6 +111,32 @@ class SpoolFile:
         with self._writing() as connection:
             for rows in ("batches WHERE id", "verdicts WHERE batch", "origins WHERE batch"):
                 connection.executemany(f"DELETE FROM {rows} = ?", zip(ids))
+
+    def take(
+        self,
+        source: Path,
+        batches: Iterable[tuple[int, bytes, bytes]],
+        may_recur: Callable[[str], bool],
+    ) -> list[int]:
+        """Adds `batches` here and removes their ids from `source`, in one commit over both files.
+
+        `source` remembers the origins that may recur, so that `add_once` does not bring them back.
+        """
+        with self._worded(), closing(self):
+            connection, ids = self._open(), []
+            connection.create_function("may_recur", 1, may_recur)
+            connection.execute("ATTACH ? AS source", [f"{source.as_uri()}?mode=rw"])
+            connection.execute("PRAGMA source.synchronous = EXTRA")
+            with self._writing():
+                for id, head, body in batches:
+                    _insert(connection, None, head, body)
+                    ids.append(id)
+                connection.executemany("DELETE FROM source.batches WHERE id = ?", zip(ids))
+                connection.execute(
+                    "DELETE FROM source.origins"
+                    " WHERE batch NOT IN (SELECT id FROM source.batches) AND NOT may_recur(origin)"
+                )
+        return ids
 
     def judge(self, id: int, verdict: bytes) -> Judged:
         """Sequences only grow. They follow the clock too, so that they outlive a rescue."""
@@ -182,7 +212,7 @@ class SpoolFile:
             try:
                 ((version,),) = connection.execute("PRAGMA user_version")
                 if VERSION < version < _LARGEST_VERSION:
-                    raise SpoolError(f"{self.path} was written by a newer release of Tidegate")
+                    raise TooNew(f"{self.path} was written by a newer release of Tidegate")
                 # EXTRA also syncs the journal's removal, which is the moment of commit.
                 connection.execute("PRAGMA synchronous = EXTRA")
                 # Hundreds of files may be open, and each page is read about once.

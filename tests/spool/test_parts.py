@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 import pytest
 from msgspec.structs import replace
 
+from tidegate.cli.spool import _batches
 from tidegate.ingest.spool import lanes, letters
 from tidegate.ingest.spool.files import SpoolFolder
 from tidegate.ingest.spool.head import EXPIRED, REFUSED, Head, Verdict, corrections, encode
@@ -109,6 +110,8 @@ async def test_a_segment_has_one_owner_and_a_newer_one_is_left_alone(tmp_path):
         connection.execute("PRAGMA user_version = 2")
     with closing(folder.claim(file)) as segment, pytest.raises(SpoolError, match="newer release"):
         segment.use(SpoolFile.count)
+    with pytest.raises(SpoolError, match="newer release"):
+        _batches(folder)
 
 
 def test_dead_letters_are_kept_once_and_the_oldest_make_room(tmp_path):
@@ -118,6 +121,32 @@ def test_dead_letters_are_kept_once_and_the_oldest_make_room(tmp_path):
     assert list(letters.heads(folder)) == [2, 3]
     assert letters.keep(folder, "d", HEAD, bytes(200_000), 130_000) == 1
     assert folder.dead.stat().st_size <= 130_000
+
+
+def test_a_resend_that_fails_to_remove_its_letter_queues_nothing(tmp_path):
+    folder = SpoolFolder(tmp_path)
+    letters.keep(folder, "gone/1", HEAD, b"body", 1 << 20)
+    with closing(sqlite3.connect(folder.dead, isolation_level=None)) as connection:
+        # Not a fault that counts as damage, which would be repaired.
+        connection.execute(
+            "CREATE TRIGGER fail BEFORE DELETE ON batches BEGIN SELECT zeroblob(1 << 40); END"
+        )
+    with pytest.raises(SpoolError, match="too big"):
+        letters.resend(folder, [1])
+    with closing(SpoolFile(*folder.segments())) as queued:
+        assert (queued.count(), letters.count(folder)) == (0, 1)
+
+
+def test_a_resent_letter_is_not_kept_again_after_a_crash(tmp_path):
+    folder = SpoolFolder(tmp_path)
+    with closing(folder.new_segment()) as segment:
+        for moved in ([1], []):
+            letters.keep(folder, f"{segment.name}/1", HEAD, b"body", 1 << 20)
+            assert letters.resend(folder, list(letters.heads(folder))) == moved
+        segment.file.delete()
+    letters.resend(folder, [])
+    with closing(sqlite3.connect(folder.dead)) as connection:
+        assert connection.execute("SELECT * FROM origins").fetchall() == []
 
 
 def test_corrections_move_events_and_bytes_and_a_resend_undoes_them():

@@ -3,7 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from typing import Annotated
 
@@ -21,7 +21,7 @@ from tidegate.ingest.spool import letters
 from tidegate.ingest.spool.files import SpoolFolder
 from tidegate.ingest.spool.head import DAMAGED, Head
 from tidegate.quantities import format_bytes
-from tidegate_storage.spool import SpoolError, SpoolFile
+from tidegate_storage.spool import SpoolError, SpoolFile, TooNew
 
 app = App(name="spool", help="Show the spool, and list, resend or discard its dead letters.")
 
@@ -164,9 +164,14 @@ def _folders(where: Where) -> Iterator[dict[str, SpoolFolder]]:
 def _batches(folder: SpoolFolder) -> int:
     total = 0
     for path in folder.segments():
-        # It may be gone by now. If it is damaged, that is for its worker to report.
-        with suppress(SpoolError), closing(SpoolFile(path)) as file:
-            total += file.count()
+        try:
+            with closing(SpoolFile(path)) as file:
+                total += file.count()
+        except TooNew:
+            raise
+        except SpoolError:
+            # It may be gone by now. If it is damaged, that is for its worker to report.
+            continue
     return total
 
 

@@ -13,7 +13,7 @@ from tidegate_storage.spool import SpoolFile
 
 
 def keep(folder: SpoolFolder, origin: str, head: Head, body: bytes, limit: int) -> int:
-    """Adds a letter unless `origin` has one. Gives how many of the oldest had to go."""
+    """Adds a letter unless `origin`, a segment/id, had one. Gives how many old ones had to go."""
     if len(body) > limit:
         return 1
     with folder.letters() as letters:
@@ -50,20 +50,19 @@ def discard(folder: SpoolFolder, ids: list[int]) -> list[int]:
 
 def resend(folder: SpoolFolder, ids: list[int]) -> list[int]:
     """Moves letters to a segment that a worker will adopt. Gives the ids that were sound."""
-    moved: list[int] = []
 
-    def copies(file: SpoolFile) -> Iterator[tuple[bytes, bytes]]:
-        moved.clear()
+    def copies(file: SpoolFile) -> Iterator[tuple[int, bytes, bytes]]:
         for id in ids:
             head, body = file.read(id)
             if head is not None and body is not None:
-                moved.append(id)
-                yield encode(replace(decode_head(head), queued_at=time.time())), body
+                yield id, encode(replace(decode_head(head), queued_at=time.time())), body
+
+    def may_recur(origin: str) -> bool:
+        """A worker that is killed before it removes the batch keeps its letter again."""
+        return (folder.path / f"{origin.partition('/')[0]}.sqlite").exists()
 
     with folder.letters() as letters, closing(folder.new_segment()) as segment:
-        letters.use(lambda file: segment.file.add(copies(file)))
-        letters.use(lambda file: file.remove(moved))
-    return moved
+        return letters.use(lambda file: segment.file.take(file.path, copies(file), may_recur))
 
 
 def _trim(file: SpoolFile, limit: int) -> int:
