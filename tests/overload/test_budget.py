@@ -168,6 +168,11 @@ class Senders:
         self.looked.clear()
         return [asyncio.create_task(self.send(tenant)) for tenant in tenants]
 
+    async def looks(self, count):
+        for _ in range(count):
+            self.looked.clear()
+            await self.looked.wait()
+
 
 @pytest.mark.parametrize(("first", "at_once"), [(100, 8), (20 * MIB, 1)])
 async def test_grpc_begins_few_reads_at_once_over_all_senders(monkeypatch, first, at_once):
@@ -210,6 +215,39 @@ async def test_after_a_very_large_grpc_message_only_one_read_may_be_slow(monkeyp
     for read in senders.arriving:
         read.set_result(b"small")
     assert await first == b"small"
+
+
+async def test_up_to_eight_stalled_grpc_calls_make_way_for_their_organization(monkeypatch):
+    monkeypatch.setattr("tidegate.ingest.grpc_reads._ALONE_SECONDS", 0)
+    monkeypatch.setattr("tidegate.ingest.grpc_reads._SLOW_SECONDS", 0.002)
+    senders = Senders(monkeypatch)
+    calls = [asyncio.create_task(senders.send("a")) for _ in range(10)]
+    await senders.looks(60)
+    assert len(senders.arriving) == 9
+    for done, call in enumerate(calls):
+        while len(senders.arriving) <= done:  # noqa: ASYNC110
+            await asyncio.sleep(0)
+        senders.arriving[done].set_result(None)
+        await call
+    sender = senders.reads._senders["a"]
+    assert (sender.inside, sender.aside) == (0, 0)
+
+
+async def test_a_stalled_grpc_call_is_stopped_before_a_large_one_that_arrives(monkeypatch):
+    monkeypatch.setattr("tidegate.ingest.grpc_reads._ALONE_SECONDS", 30)
+    senders = Senders(monkeypatch)
+    (stalled,) = await senders.start("a")
+    await senders.looks(1)
+    next(iter(senders.reads._reading)).seen_at -= 30
+    (large,) = await senders.start("b")
+    await senders.looks(4)
+    senders.received = 49 * MIB
+    done, _ = await asyncio.wait([stalled, large], return_when=asyncio.FIRST_COMPLETED)
+    assert done == {stalled}
+    assert isinstance(stalled.exception(), Reject)
+    for read in senders.arriving:
+        read.set_result(b"all")
+    assert await large == b"all"
 
 
 async def test_a_slow_grpc_message_holds_up_no_other_and_times_out(monkeypatch):

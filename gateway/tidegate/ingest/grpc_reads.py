@@ -93,13 +93,25 @@ class _Gate:
 class _Sender(_Gate):
     """Small messages earn an organization more reads at once. A large one takes it back to one."""
 
-    __slots__ = ("is_light", "last_size")
+    __slots__ = ("aside", "is_light", "last_size")
 
     def __init__(self) -> None:
         super().__init__(1)
         self.last_size, self.is_light = 0, False
+        # Reads that stalled, and gave up their places.
+        self.aside = 0
 
-    def finish(self, size: int) -> None:
+    def step_aside(self) -> bool:
+        if self.aside == _MOST_AT_ONCE:
+            return False
+        self.aside += 1
+        self.leave()
+        return True
+
+    def finish(self, size: int, is_aside: bool) -> None:
+        if is_aside:
+            self.aside -= 1
+            self.inside += 1
         self.last_size, self.is_light = size, 0 < size <= _LIGHT_BYTES
         self.at_once = min(self.at_once + 1, _MOST_AT_ONCE) if self.is_light else 1
         self.leave()
@@ -115,11 +127,24 @@ class _Read(Struct, eq=False):
     is_alone: bool
     is_fresh: bool = True
     is_late: bool = False
+    is_aside: bool = False
+    # When it was last seen to have stalled.
+    stalled_at: float = -inf
     # When the guard first saw it, and the least memory in use outside the budget since.
     seen_at: float = inf
     floor: float = inf
     # What it had taken, if it was stopped for want of room.
     taken: int = 0
+
+    def see(self, now: float, outside: int) -> None:
+        self.seen_at, self.floor = min(self.seen_at, now), min(self.floor, outside)
+        if now - self.seen_at > _ALONE_SECONDS and outside - self.floor < _LIGHT_BYTES:
+            self.stalled_at = now
+            self.is_aside = self.is_aside or self.sender.step_aside()
+
+    def seniority(self) -> float:
+        """One that has stalled is younger than those that begin soon after."""
+        return max(self.since, self.stalled_at + _ALONE_SECONDS)
 
 
 class Reads:
@@ -214,7 +239,7 @@ class Reads:
                 self._beware(size)
                 self._loop.run_in_executor(None, heap.trim)
         self._end(read, receiving)
-        read.sender.finish(size or read.taken)
+        read.sender.finish(size or read.taken, read.is_aside)
         self._make_room(read)
 
     def _end(self, read: _Read, receiving: asyncio.Future[object] | None) -> None:
@@ -252,10 +277,12 @@ class Reads:
             return
         outside = heap.used_bytes() - self._budget.held
         for read in self._reading:
-            read.seen_at, read.floor = min(read.seen_at, now), min(read.floor, outside)
+            read.see(now, outside)
         # Time before a read was seen does not count: it may only have waited for the loop.
         if slow := [read for read in self._reading if now - read.seen_at > _SLOW_SECONDS]:
-            self._weigh(slow, int(outside - slow[0].floor))
+            growth = int(outside - slow[0].floor)
+            slow.sort(key=_Read.seniority)
+            self._weigh(slow, growth)
         if now < self._wary_until:
             # However slow they are now, they may all arrive while the loop next stands still.
             for read in slow[max(1, self._budget.size // 2 // self._feared) :]:
