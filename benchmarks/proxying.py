@@ -1,12 +1,13 @@
 """Tidegate beside vmauth and nginx. Each function gives a table, its heading first."""
 
+import time
 from collections.abc import Iterator, Sequence
 from statistics import median
 
 from benchmarks.gateway import Tidegate
 from benchmarks.load import Workload
-from benchmarks.rounds import Rig, cpu_ratio, medians
-from benchmarks.servers import Nginx, Vmauth
+from benchmarks.rounds import Figures, Rig, cpu_ratio, medians
+from benchmarks.servers import Nginx, Vmauth, stolen_seconds
 
 Row = Sequence[object]
 
@@ -33,20 +34,24 @@ def cpu(rig: Rig, cases: Sequence[tuple[str, int]], seconds: int) -> Iterator[Ro
 
 def latency(rig: Rig, seconds: int) -> Iterator[Row]:
     """Latency in ms that a proxy adds to batches of 100, at a part of Tidegate's full load"""
-    yield "format", "requests/s", "p50", "p99", "vmauth's p50", "vmauth's p99"
-    proxies = [rig.keep(kind(rig.folder, rig.backend)) for kind in (Tidegate, Vmauth)]
+    yield "format", "requests/s", "Tidegate: p50 / p99", "vmauth", "nginx", "time stolen"
+    proxies = [rig.keep(kind(rig.folder, rig.backend)) for kind in (Tidegate, Vmauth, Nginx)]
     for name, part in (("json", 2), ("otlp", 2), ("otlp", 10)):
         workload = Workload(rig.folder, name, 100)
         full = median(rig.run(proxies[0], workload, 1).requests_per_second for _ in range(3))
         entrants = [(server, workload) for server in (rig.backend, *proxies)]
+        started, stolen = time.monotonic(), stolen_seconds()
         direct, *proxied = rig.alternate(entrants, seconds, full / part)
-        added = [
-            median(getattr(a, figure) - getattr(b, figure) for a, b in zip(us, direct, strict=True))
-            for us in proxied
-            for figure in ("p50", "p99")
-        ]
+        share = (stolen_seconds() - stolen) / (time.monotonic() - started)
         rate = medians(proxied[0]).requests_per_second
-        yield name, f"{rate:,.0f} of {full:,.0f}", *(f"{delay * 1e3:.2f}" for delay in added)
+        added = (_added(rounds, direct) for rounds in proxied)
+        yield name, f"{rate:,.0f} of {full:,.0f}", *added, f"{share:.1%}"
+
+
+def _added(proxied: Sequence[Figures], direct: Sequence[Figures]) -> str:
+    pairs = list(zip(proxied, direct, strict=True))
+    p50, p99 = median(a.p50 - b.p50 for a, b in pairs), median(a.p99 - b.p99 for a, b in pairs)
+    return f"{p50 * 1e3:.2f} / {p99 * 1e3:.2f}"
 
 
 def metering(rig: Rig, seconds: int) -> Iterator[Row]:

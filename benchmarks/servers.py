@@ -60,8 +60,8 @@ def postgres_cpu_seconds(server: psutil.Process, without: int = 0) -> float:
 
 
 def stolen_seconds() -> float:
-    """How long a hypervisor has kept this machine's cores waiting."""
-    return float(psutil.cpu_times().steal)
+    """How long a hypervisor has kept a core of this machine waiting, on average."""
+    return float(psutil.cpu_times().steal) / (os.cpu_count() or 1)
 
 
 class Server:
