@@ -125,7 +125,7 @@ class SpoolFile:
         with self._worded(), closing(self):
             connection, ids = self._open(), []
             connection.create_function("may_recur", 1, may_recur)
-            connection.execute("ATTACH ? AS source", [f"{source.as_uri()}?mode=rw"])
+            connection.execute("ATTACH ? AS source", [_existing(source)])
             connection.execute("PRAGMA source.synchronous = EXTRA")
             with self._writing():
                 for id, head, body in batches:
@@ -243,8 +243,13 @@ def _is_damage(error: Exception) -> bool:
     return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF in _DAMAGE
 
 
+def _existing(path: Path) -> str:
+    """A URI that opens the file, and never creates it."""
+    return f"{path.as_uri()}?mode=rw"
+
+
 def _connect(path: Path) -> sqlite3.Connection:
-    connection = sqlite3.connect(f"{path.as_uri()}?mode=rw", isolation_level=None, uri=True)
+    connection = sqlite3.connect(_existing(path), isolation_level=None, uri=True)
     connection.text_factory = bytes
     return connection
 

@@ -59,9 +59,10 @@ def resend(folder: SpoolFolder, ids: list[int]) -> list[int]:
 
     def may_recur(origin: str) -> bool:
         """A worker that is killed before it removes the batch keeps its letter again."""
-        return (folder.path / f"{origin.partition('/')[0]}.sqlite").exists()
+        return origin.partition("/")[0] in segments
 
     with folder.letters() as letters, closing(folder.new_segment()) as segment:
+        segments = {path.stem for path in folder.segments()}
         return letters.use(lambda file: segment.file.take(file.path, copies(file), may_recur))
 
 
